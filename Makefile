@@ -1,0 +1,49 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: demo test lint format links wheel-check benchmark
+
+demo: .venv/installed
+	$(BIN)/flexcosim run demo
+
+test: .venv/installed-dev
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+lint: .venv/installed-dev links
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	PYTHONPATH=.links $(BIN)/lint-imports --no-cache
+
+format: .venv/installed-dev
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+
+# The package as it installs, for mypy, import-linter and editors, which cannot follow package-dir.
+links:
+	@rm -rf .links && mkdir -p .links/flexcosim
+	@cd .links/flexcosim && ln -s ../../agents ../../protocols ../../sims ../../sims/public/*.* .
+
+# A bare install of the wheel, outside the checkout, must run.
+wheel-check: .venv/installed-dev
+	@set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \
+	$(BIN)/python -m build --outdir "$$scratch" . >"$$scratch/log" 2>&1 || { cat "$$scratch/log"; exit 1; }; \
+	$(BIN)/python -m venv "$$scratch/env"; cd "$$scratch"; \
+	env/bin/python -m pip install --quiet --disable-pip-version-check -c "$(CURDIR)/constraints.txt" ./*.whl; \
+	env/bin/flexcosim example demo mine; \
+	env/bin/flexcosim run mine/scenario.toml --set time.periods=8 --out out; \
+	env/bin/python -c "import flexcosim; assert flexcosim.load_results('out').summary['ptus'] == 8"
+
+benchmark: .venv/installed
+	@set -e; for script in benchmarks/*.py; do $(BIN)/python $$script; done
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c "import sys; sys.version_info >= (3, 11) or sys.exit('flexcosim needs Python 3.11 or later: try make PYTHON=python3.11')"
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(INSTALL) -e .
+	@touch $@
+
+.venv/installed-dev: .venv/installed
+	$(INSTALL) -e ".[dev]"
+	@touch $@

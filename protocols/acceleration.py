@@ -1,0 +1,85 @@
+"""Chooses ADMM's next signal from the rounds so far. It needs nothing but what the market sent.
+
+Residual balancing (Boyd et al. 2011, section 3.4.1) finds the penalty. With linear bids ADMM then
+circles the optimum for dozens of rounds, which Anderson acceleration cuts short.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flexcosim.protocols.wire import Floats
+
+_IMBALANCE = 10.0  # of one residual over the other, past which the penalty moves
+_PRICE_PER_MW = 5.0  # the residual in price that counts as much as one MW
+_RHO_STEP = 2.0
+_RHO_RANGE = (1e-4, 1e6)
+_MEMORY = 5  # rounds that the extrapolation looks back
+_LONGEST_JUMP = 20.0  # in plain steps
+
+
+@dataclass(frozen=True)
+class Consensus:
+    """Where ADMM stands, with an entry for each DSO."""
+
+    price: Floats
+    target_mw: Floats
+    rho: Floats
+
+
+class Accelerator:
+    def __init__(self) -> None:
+        self._points: list[Floats] = []
+        self._steps: list[Floats] = []
+        self._before_jump: Consensus | None = None
+        self._leaning = self._streak = self._last_move = 0
+        self._patience = 1
+
+    def advance(self, sent: Consensus, result: Consensus) -> Consensus:
+        """The next signal, given the last one and where plain ADMM goes from it."""
+        point = _as_vector(sent)
+        step = _as_vector(result) - point
+        retreat, self._before_jump = self._before_jump, None
+        if retreat and np.linalg.norm(step) > np.linalg.norm(self._steps[-1]):
+            self._points, self._steps = self._points[-1:], self._steps[-1:]
+            return retreat  # the jump made things worse
+
+        if move := self._balance(sent, result):
+            self._points, self._steps = [], []
+            return replace(result, rho=np.clip(result.rho * _RHO_STEP**move, *_RHO_RANGE))
+
+        self._points = [*self._points[-_MEMORY:], point]
+        self._steps = [*self._steps[-_MEMORY:], step]
+        if len(self._points) == 1:
+            return result
+        self._before_jump = result
+        price, target = np.split(point + step + self._jump(), 2)
+        return Consensus(price * np.sqrt(sent.rho), target / np.sqrt(sent.rho), sent.rho)
+
+    def _balance(self, sent: Consensus, result: Consensus) -> int:
+        """1 to raise the penalty, -1 to lower it. Each reversal takes longer, so it settles."""
+        primal = np.linalg.norm((result.price - sent.price) / sent.rho)
+        dual = np.linalg.norm((result.target_mw - sent.target_mw) * sent.rho) / _PRICE_PER_MW
+        leaning = int(primal > _IMBALANCE * dual) - int(dual > _IMBALANCE * primal)
+        self._streak = self._streak + 1 if leaning == self._leaning else 1
+        self._leaning = leaning
+        reverses = leaning == -self._last_move
+        if not leaning or self._streak < self._patience + reverses:
+            return 0
+        self._patience += reverses
+        self._last_move = leaning
+        return leaning
+
+    def _jump(self) -> Floats:
+        """The mix of past rounds whose step would be shortest, by regularised least squares."""
+        moves, changes = np.diff(self._points, axis=0), np.diff(self._steps, axis=0)
+        ridge = 1e-6 * (np.sum(moves**2) + np.sum(changes**2)) + 1e-24
+        gram = changes @ changes.T + ridge * np.eye(len(changes))
+        jump: Floats = -np.linalg.solve(gram, changes @ self._steps[-1]) @ (moves + changes)
+        longest = _LONGEST_JUMP * float(np.linalg.norm(self._steps[-1]))
+        return jump * min(1.0, longest / max(float(np.linalg.norm(jump)), 1e-300))
+
+
+def _as_vector(state: Consensus) -> Floats:
+    """In this scaling, plain ADMM never lengthens its step."""
+    return np.concatenate([state.price / np.sqrt(state.rho), state.target_mw * np.sqrt(state.rho)])

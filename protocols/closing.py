@@ -1,0 +1,53 @@
+"""Turns the last round of ADMM into firm quantities.
+
+The two sides still differ by some kW when ADMM stops, and by much more if it did not converge.
+So each DSO commits to a quantity that its own AC flow confirms, and the TSO closes the rest.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from flexcosim.protocols.admm import AdmmOutcome
+from flexcosim.protocols.bus import TSO, Conversation, ask, ask_one
+from flexcosim.protocols.messages.market import Award, Choice, Commitment, Proposal
+from flexcosim.protocols.wire import Floats
+
+_MET_MW = 1e-5
+
+
+def firm_up(
+    dsos: Sequence[str], outcome: AdmmOutcome, unserved_price: float
+) -> Conversation[Floats]:
+    """Award the DSOs what the TSO wants; what one of them declines, the others are offered."""
+    price = outcome.consensus.price
+    if outcome.converged:
+        awarded = outcome.bought_mw
+        # Enough to follow the TSO at the margin, too little to pay for a resource out of merit.
+        penalty = 10 + 0.1 * np.abs(price)
+    else:
+        # A DSO's grid is safe at zero and at its last proposal. The TSO picks between the two.
+        sold = outcome.sold_mw
+        awarded = yield from _choose(price, np.minimum(sold, 0), np.maximum(sold, 0))
+        price, penalty = np.zeros(len(dsos)), np.full(len(dsos), unserved_price)
+
+    firm, willing = np.zeros(len(dsos)), np.ones(len(dsos), bool)
+    while True:
+        awards = {
+            dsos[i]: Award(flexibility_mw=awarded[i], price=price[i], penalty=penalty[i])
+            for i in np.flatnonzero(willing).tolist()
+        }
+        commitments = yield from ask(awards, Commitment)
+        firm[willing] = [commitment.flexibility_mw for commitment in commitments.values()]
+        declined = np.abs(firm - awarded) * willing
+        willing &= declined <= _MET_MW
+        if (declined <= _MET_MW).all() or not willing.any():
+            return firm
+        leeway = declined.sum() * willing
+        awarded = yield from _choose(price, firm - leeway, firm + leeway)
+
+
+def _choose(price: Floats, lower_mw: Floats, upper_mw: Floats) -> Conversation[Floats]:
+    choice = Choice(price=price, lower_mw=lower_mw, upper_mw=upper_mw)
+    proposal = yield from ask_one(TSO, choice, Proposal)
+    return proposal.flexibility_mw

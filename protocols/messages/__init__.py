@@ -1,0 +1,1 @@
+"""The message types, by the exchange that they belong to."""

@@ -1,0 +1,102 @@
+"""Between a party and its own surroundings: the clock, forecasts, meters and switches."""
+
+from enum import StrEnum
+from typing import ClassVar
+
+from flexcosim.protocols.wire import FloatField, Message, Payload, Role, Route, between
+
+_OPERATORS = [Role.TSO, Role.DSO]
+
+
+class Stage(StrEnum):
+    DAY_AHEAD = "day-ahead"
+    MARKET = "market"
+    DISPATCH = "dispatch"
+
+
+class Gate(Message):
+    """A stage opens."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.CLOCK, _OPERATORS)
+    stage: Stage
+
+
+class GridForecast(Message):
+    """An operator's outlook on its own grid for the coming day. The first axis is the PTU."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.PLANT, _OPERATORS)
+    energy_price: FloatField
+    load_mw: FloatField  # by bus
+    load_mvar: FloatField
+    min_mw: FloatField  # by unit, as are the rest
+    max_mw: FloatField
+    output_mw: FloatField  # means nothing for a unit that the operator schedules
+    bid: FloatField
+    down_bid: FloatField
+
+
+class Nowcast(Message):
+    """An operator's own grid in the PTU about to start, which is row `slot` of the forecast."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.PLANT, _OPERATORS)
+    slot: int
+    load_mw: FloatField
+    load_mvar: FloatField
+    max_mw: FloatField
+
+
+class GridSetpoints(Message):
+    """What an operator has its units do in this PTU, beside what they would have done."""
+
+    routes: ClassVar[frozenset[Route]] = between(_OPERATORS, Role.PLANT)
+    scheduled_mw: FloatField  # by unit: the day-ahead schedule
+    reference_mw: FloatField  # the schedule, after the weather has had its say
+    output_mw: FloatField
+    output_mvar: FloatField
+    unserved_mw: FloatField  # by bus: load that is shed
+    surplus_mw: FloatField  # by bus: generation that is dumped
+
+
+class Envelope(Payload):
+    """What devices can do in a day, and at what cost to their owners. Arrays are device by PTU.
+
+    Every device is a store: `energy[t] = retention * energy[t-1] + inflow[t] + hours *
+    (charge_efficiency * charge[t] - discharge[t] / discharge_efficiency)`. An axis of length one
+    stands for all. Costs are per MWh of departure from the baseline (Wen et al., eq. 1).
+    """
+
+    initial_mwh: FloatField  # a column, as are the next three
+    retention: FloatField
+    charge_efficiency: FloatField
+    discharge_efficiency: FloatField
+    inflow_mwh: FloatField
+    baseline_mw: FloatField
+    min_mw: FloatField
+    max_mw: FloatField
+    min_mwh: FloatField  # at the end of each PTU
+    max_mwh: FloatField
+    raise_cost: FloatField  # of consuming more than the baseline
+    lower_cost: FloatField
+    surplus_cost: FloatField  # of holding more than the baseline at the end of a PTU
+    deficit_cost: FloatField
+    keeps_energy: FloatField  # a column: 1 where what is held at the day's end is worth something
+
+
+class DeviceForecast(Message):
+    """An aggregator's own devices report their envelope for the coming day."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.PLANT, Role.AGGREGATOR)
+    envelope: Envelope
+
+
+class DeviceState(Message):
+    """The energy that each device holds as PTU `slot` of the day starts."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.PLANT, Role.AGGREGATOR)
+    slot: int
+    energy_mwh: FloatField
+
+
+class DeviceSetpoints(Message):
+    routes: ClassVar[frozenset[Route]] = between(Role.AGGREGATOR, Role.PLANT)
+    power_mw: FloatField

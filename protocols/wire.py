@@ -1,0 +1,66 @@
+"""How a message is frozen, checked and turned into bytes."""
+
+from enum import StrEnum
+from typing import Annotated, Any, ClassVar, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, GetPydanticSchema
+from pydantic_core import core_schema
+
+
+class Role(StrEnum):
+    CLOCK = "clock"
+    PLANT = "plant"
+    TSO = "tso"
+    MARKET = "market operator"
+    DSO = "dso"
+    AGGREGATOR = "aggregator"
+
+
+Route: TypeAlias = tuple[Role, Role]
+
+
+def _frozen_array(dtype: type) -> GetPydanticSchema:
+    def freeze(values: Any) -> NDArray[Any]:
+        # A copy, so that no memory is shared between the sender and the recipient.
+        array: NDArray[Any] = np.array(values, dtype=dtype)
+        array.flags.writeable = False
+        return array
+
+    schema = core_schema.no_info_plain_validator_function(
+        freeze,
+        serialization=core_schema.plain_serializer_function_ser_schema(
+            lambda array: array.tolist(), when_used="json"
+        ),
+    )
+    return GetPydanticSchema(lambda *_: schema)
+
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+FloatField: TypeAlias = Annotated[Floats, _frozen_array(np.float64)]
+IntField: TypeAlias = Annotated[Ints, _frozen_array(np.int64)]
+
+
+class Payload(BaseModel):
+    """Frozen, typed data that can be part of a message."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="strings")
+
+
+class Message(Payload):
+    """Something one party tells another. `routes` says which role may tell which."""
+
+    routes: ClassVar[frozenset[Route]]
+
+    def encode(self) -> bytes:
+        """The message as it would travel: UTF-8 JSON, which `model_validate_json` reads back."""
+        return self.__pydantic_serializer__.to_json(self)
+
+
+def between(senders: Role | list[Role], recipients: Role | list[Role]) -> frozenset[Route]:
+    """Every route from one of `senders` to one of `recipients`."""
+    origins = [senders] if isinstance(senders, Role) else senders
+    ends = [recipients] if isinstance(recipients, Role) else recipients
+    return frozenset((origin, end) for origin in origins for end in ends)
