@@ -1,0 +1,1 @@
+"""Who decides. Internal: the public API is the top-level package."""

@@ -1,0 +1,1 @@
+"""How an aggregator sums its devices into offers and splits orders among them."""

@@ -1,0 +1,76 @@
+"""Bid curves for one PTU: merging steps, pricing an order, and splitting it again."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexcosim.agents.solving.problem import Problem
+from flexcosim.protocols.messages.market import BidCurve
+from flexcosim.protocols.wire import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Steps in one direction, in any order. Lower `cost` goes first; `owner` counts from 0."""
+
+    owner: Ints
+    mw: Floats
+    cost: Floats
+
+    def extended(self, owner: int, mw: Floats, cost: Floats) -> "Steps":
+        return Steps(
+            np.append(self.owner, np.full(mw.size, owner)),
+            np.append(self.mw, mw),
+            np.append(self.cost, cost),
+        )
+
+    def curve(self, most: int | None) -> tuple[Floats, Floats]:
+        """Quantities and costs in merit order, merged into at most `most` steps at mean cost."""
+        offered = self.mw > 1e-9
+        order = np.argsort(self.cost[offered], kind="stable")
+        mw, cost = self.mw[offered][order], self.cost[offered][order]
+        if most is None or not mw.size:
+            return mw, cost
+        levels, group = np.unique(cost, return_inverse=True)
+        if levels.size > most:
+            # Cut at the widest price gaps, where merging would blur the curve most.
+            cuts = np.sort(np.argsort(np.diff(levels), kind="stable")[levels.size - most :])
+            group = np.searchsorted(cuts, group)
+        total = np.bincount(group, mw).astype(np.float64)
+        return total, np.bincount(group, mw * cost) / total
+
+    def fill(self, wanted_mw: float) -> Floats:
+        """What each step gives to an order: in merit order, and in proportion at equal cost."""
+        _, group = np.unique(self.cost, return_inverse=True)
+        total = np.bincount(group, self.mw)
+        taken = np.clip(wanted_mw - (total.cumsum() - total), 0, total)
+        share: Floats = (taken / np.where(total > 0, total, 1))[group]
+        return self.mw * share
+
+
+def bid_value(curve: BidCurve, flexibility_mw: float) -> float:
+    """What an order costs an hour at the curve's prices; for a downward order, what it earns."""
+    value = 0.0
+    for sign, mw, price in (
+        (1, curve.up_mw, curve.up_price),
+        (-1, curve.down_mw, curve.down_price),
+    ):
+        value += sign * float(np.clip(sign * flexibility_mw - (mw.cumsum() - mw), 0, mw) @ price)
+    return value
+
+
+def add_bid_curves(problem: Problem, consumption: Ints, curves: Sequence[BidCurve]) -> None:
+    """consumption + steps up - steps down = reference, for each aggregator."""
+    rows = problem.add_rows("bids", len(curves), [curve.reference_mw for curve in curves])
+    problem.add_terms(rows, consumption)
+    for side, sign in (("up", 1), ("down", -1)):
+        mw, price = (
+            [np.empty(0), *(getattr(curve, f"{side}_{field}") for curve in curves)]
+            for field in ("mw", "price")
+        )
+        owners = np.repeat(rows, [part.size for part in mw[1:]])
+        steps = problem.add_variables(
+            f"bid_{side}", owners.size, 0, np.concatenate(mw), sign * np.concatenate(price)
+        )
+        problem.add_terms(owners, steps, sign)

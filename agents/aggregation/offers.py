@@ -1,0 +1,84 @@
+"""Virtual batteries: each device's own, and the sum of many."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from flexcosim.agents.devices.envelope import Stores
+from flexcosim.protocols.messages.day_ahead import Offer
+from flexcosim.protocols.wire import Floats
+
+
+def device_offers(stores: Stores, end_price: float) -> list[Offer]:
+    """Each device in terms of power and accumulated energy (Wen et al., eq. 1-4)."""
+    hours = stores.hours
+    baseline_mwh = hours * stores.baseline_mw.cumsum(axis=1)
+    emptiest, fullest = (_accumulated(stores, energy) for energy in stores.extremes())
+    lower = np.hstack([stores.min_mw, np.minimum(emptiest, baseline_mwh)])
+    upper = np.hstack([stores.max_mw, np.maximum(fullest, baseline_mwh)])
+
+    # A virtual battery has no losses, so what they are worth is added to the cost of using it.
+    worth = max(end_price, 0) * (stores.min_mw < 0)
+    raising = stores.raise_cost + worth * (1 - stores.charge_efficiency)
+    lowering = stores.lower_cost + worth * (1 / stores.discharge_efficiency - 1)
+    surplus = _per_accumulated(stores, stores.surplus_cost) * stores.charge_efficiency
+    kept = np.where(
+        stores.min_mw.min(axis=1, keepdims=True) < 0,
+        1 / stores.discharge_efficiency,
+        stores.charge_efficiency,
+    )
+    deficit = _per_accumulated(stores, stores.deficit_cost) * kept
+    raise_cost = np.hstack([hours * raising, surplus])
+    lower_cost = np.hstack([hours * lowering, deficit])
+    return [
+        Offer(
+            baseline_mw=stores.baseline_mw[device],
+            lower=lower[device],
+            upper=upper[device],
+            raise_cost=raise_cost[device],
+            lower_cost=lower_cost[device],
+            end_value=end_price * stores.keeps_energy[device, 0],
+        )
+        for device in range(stores.shape[0])
+    ]
+
+
+def sum_offers(offers: Sequence[Offer], hours: float) -> Offer:
+    """Bounds add up (Offergeld et al., eq. 7); costs are weighted by range (Wen et al., 12-13)."""
+
+    def table(field: str) -> Floats:
+        return np.array([getattr(offer, field) for offer in offers])
+
+    baseline_mw, lower, upper = table("baseline_mw"), table("lower"), table("upper")
+    baseline = np.hstack([baseline_mw, hours * baseline_mw.cumsum(axis=1)])
+    return Offer(
+        baseline_mw=baseline_mw.sum(axis=0),
+        lower=lower.sum(axis=0),
+        upper=upper.sum(axis=0),
+        raise_cost=_weighted(table("raise_cost"), upper - baseline),
+        lower_cost=_weighted(table("lower_cost"), baseline - lower),
+        end_value=float(_weighted(table("end_value"), (upper - lower)[:, -1])),
+    )
+
+
+def _weighted(values: Floats, weights: Floats) -> Floats:
+    weights = np.maximum(weights, 0)
+    total = weights.sum(axis=0)
+    mean: Floats = (values * weights).sum(axis=0) / np.where(total > 0, total, 1)
+    return mean
+
+
+def _accumulated(stores: Stores, energy_mwh: Floats) -> Floats:
+    """The energy to take from the grid for a trajectory; for a leaky store, Wen's eq. 6."""
+    before = np.hstack([stores.initial_mwh, energy_mwh[:, :-1]])
+    added = (energy_mwh - stores.retention * before - stores.inflow_mwh).cumsum(axis=1)
+    return stores.hours * stores.drawn(added)
+
+
+def _per_accumulated(stores: Stores, cost: Floats) -> Floats:
+    """Costs on stored energy as costs on accumulated energy: D^-T cost (Wen et al., eq. 8)."""
+    result, later = cost.copy(), np.zeros(stores.shape[0])
+    for slot in range(stores.shape[1] - 1, -1, -1):
+        result[:, slot] -= (1 - stores.retention[:, 0]) * later
+        later += result[:, slot]
+    return np.maximum(result, 0)

@@ -1,0 +1,141 @@
+"""Calculations on an `Envelope`, the one linear store that every device is planned as."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from flexcosim.protocols.messages.local import Envelope
+from flexcosim.protocols.wire import Floats
+
+_NEUTRAL = {
+    "initial_mwh": 0.0,
+    "retention": 1.0,
+    "charge_efficiency": 1.0,
+    "discharge_efficiency": 1.0,
+    "inflow_mwh": 0.0,
+    "baseline_mw": 0.0,
+    "min_mwh": -np.inf,
+    "max_mwh": np.inf,
+    "raise_cost": 0.0,
+    "lower_cost": 0.0,
+    "surplus_cost": 0.0,
+    "deficit_cost": 0.0,
+    "keeps_energy": 0.0,
+}
+_COLUMNS = ("initial_mwh", "retention", "charge_efficiency", "discharge_efficiency", "keeps_energy")
+
+
+def make_envelope(devices: int, periods: int, **fields: Floats | float) -> Envelope:
+    """An envelope in which all that is not given is neutral: no losses, limits or costs."""
+    full = {**_NEUTRAL, **fields}
+    full["initial_mwh"] = np.broadcast_to(full["initial_mwh"], (devices, 1))
+    full["baseline_mw"] = np.broadcast_to(full["baseline_mw"], (devices, periods))
+    return Envelope(**{name: np.atleast_2d(value) for name, value in full.items()})
+
+
+def join(envelopes: Sequence[Envelope]) -> Envelope:
+    """One envelope for several fleets, in order."""
+    fields = {}
+    for name in Envelope.model_fields:
+        parts = [getattr(envelope, name) for envelope in envelopes]
+        width = max(part.shape[1] for part in parts)
+        fields[name] = np.concatenate(
+            [
+                np.broadcast_to(part, (len(envelope.initial_mwh), width))
+                for part, envelope in zip(parts, envelopes, strict=True)
+            ]
+        )
+    return Envelope(**fields)
+
+
+@dataclass(frozen=True)
+class Stores:
+    """An envelope at full size, with the length of a PTU."""
+
+    hours: float
+    initial_mwh: Floats
+    retention: Floats
+    charge_efficiency: Floats
+    discharge_efficiency: Floats
+    inflow_mwh: Floats
+    baseline_mw: Floats
+    min_mw: Floats
+    max_mw: Floats
+    min_mwh: Floats
+    max_mwh: Floats
+    raise_cost: Floats
+    lower_cost: Floats
+    surplus_cost: Floats
+    deficit_cost: Floats
+    keeps_energy: Floats
+
+    @classmethod
+    def of(cls, envelope: Envelope, hours: float) -> "Stores":
+        devices, periods = envelope.baseline_mw.shape
+        fields = {
+            name: np.broadcast_to(value, (devices, 1 if name in _COLUMNS else periods))
+            for name, value in envelope
+        }
+        return cls(hours, **fields)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        devices, periods = self.baseline_mw.shape
+        return devices, periods
+
+    @cached_property
+    def baseline_mwh(self) -> Floats:
+        return self.trajectory(self.baseline_mw)
+
+    def stored(self, power_mw: Floats) -> Floats:
+        """The energy that a PTU at this power adds to each store."""
+        factor = np.where(power_mw > 0, self.charge_efficiency, 1 / self.discharge_efficiency)
+        return self.hours * power_mw * factor
+
+    def drawn(self, energy_mwh: Floats) -> Floats:
+        """The power that adds this energy in a PTU: the inverse of `stored`."""
+        factor = np.where(energy_mwh > 0, 1 / self.charge_efficiency, self.discharge_efficiency)
+        return energy_mwh * factor / self.hours
+
+    def trajectory(self, power_mw: Floats) -> Floats:
+        """The energy held at the end of each PTU."""
+        energy, level = self.inflow_mwh + self.stored(power_mw), self.initial_mwh[:, 0]
+        for slot in range(self.shape[1]):
+            level = energy[:, slot] = self.retention[:, 0] * level + energy[:, slot]
+        return energy
+
+    def viable(self, min_mw: Floats, max_mw: Floats) -> tuple[Floats, Floats]:
+        """The energy bounds from which these powers can still keep every later bound."""
+        lowest, highest = self.min_mwh.copy(), self.max_mwh.copy()
+        least, most = (self.inflow_mwh + self.stored(power) for power in (min_mw, max_mw))
+        retention = self.retention[:, 0]
+        for slot in range(self.shape[1] - 1, 0, -1):
+            needed = (lowest[:, slot] - most[:, slot]) / retention
+            allowed = (highest[:, slot] - least[:, slot]) / retention
+            lowest[:, slot - 1] = np.maximum(lowest[:, slot - 1], needed)
+            highest[:, slot - 1] = np.minimum(highest[:, slot - 1], allowed)
+        return lowest, highest
+
+    def extremes(self) -> tuple[Floats, Floats]:
+        """The emptiest and the fullest trajectory that keep all bounds."""
+        lowest, highest = self.viable(self.min_mw, self.max_mw)
+        least, most = (self.inflow_mwh + self.stored(p) for p in (self.min_mw, self.max_mw))
+        low = high = self.initial_mwh[:, 0]
+        retention = self.retention[:, 0]
+        for slot in range(self.shape[1]):
+            low = lowest[:, slot] = np.maximum(lowest[:, slot], retention * low + least[:, slot])
+            high = highest[:, slot] = np.minimum(highest[:, slot], retention * high + most[:, slot])
+        return lowest, highest
+
+    def owner_cost(self, slot: int, power_mw: Floats, energy_mwh: Floats) -> Floats:
+        """What a PTU at this power and final energy costs each owner (Wen et al., eq. 1)."""
+        power = self.hours * (power_mw - self.baseline_mw[:, slot])
+        energy = energy_mwh - self.baseline_mwh[:, slot]
+        return (
+            self.raise_cost[:, slot] * np.maximum(power, 0)
+            + self.lower_cost[:, slot] * np.maximum(-power, 0)
+            + self.surplus_cost[:, slot] * np.maximum(energy, 0)
+            + self.deficit_cost[:, slot] * np.maximum(-energy, 0)
+        )

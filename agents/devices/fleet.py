@@ -1,0 +1,45 @@
+"""What every type of device provides."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flexcosim.protocols.messages.local import Envelope
+from flexcosim.protocols.wire import Floats
+
+ENERGY_TOLERANCE_MWH = 1e-6
+
+
+@dataclass(frozen=True)
+class Step:
+    power_mw: Floats  # what was drawn, which is the setpoint as far as physics allowed
+    state: Floats
+    need_unmet: NDArray[np.bool_]  # the owner's need, such as a comfort band
+
+
+class Fleet(ABC):
+    """Devices of one type, as arrays. A fleet belongs to the plant: agents see its envelope.
+
+    `state` is in the type's own unit. PTUs count from 0 at the start of the run.
+    """
+
+    kind: ClassVar[str]
+    initial_state: Floats
+
+    def __len__(self) -> int:
+        return self.initial_state.size
+
+    @abstractmethod
+    def envelope(self, ptus: range, state: Floats) -> Envelope:
+        """Baseline, bounds and costs over one day that starts in `state`."""
+
+    @abstractmethod
+    def step(self, ptu: int, state: Floats, setpoint_mw: Floats) -> Step:
+        """The true dynamics."""
+
+    @abstractmethod
+    def energy_mwh(self, state: Floats) -> Floats:
+        """`state` as the energy of the envelope's store."""

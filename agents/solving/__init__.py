@@ -1,0 +1,1 @@
+"""Sparse problems, and the solvers behind them."""

@@ -1,0 +1,48 @@
+"""Solves a `Problem` with the solver that suits it."""
+
+import numpy as np
+
+from flexcosim.agents.solving.backends import Clarabel, Highs, Infeasible, Piqp, SolveError, Stalled
+from flexcosim.agents.solving.problem import Problem, Solution
+
+_ROUNDING = 5e-8
+
+
+class Solver:
+    """Clarabel for cones, PIQP for a quadratic objective, otherwise HiGHS.
+
+    The problem's vectors may change between solves; its matrix may not. `subject` names the
+    problem in errors.
+    """
+
+    def __init__(self, problem: Problem, subject: str) -> None:
+        self.problem = problem
+        self.subject = subject
+        self._backends: dict[type, Highs | Piqp | Clarabel] = {}
+
+    def solve(self) -> Solution:
+        """The optimum of the convex problem: cones relaxed, exclusive pairs free."""
+        problem = self.problem
+        kind = Clarabel if len(problem.cones) else Piqp if problem.curvature.any() else Highs
+        try:
+            self._close_slivers()
+            try:
+                return self._solve_with(kind)
+            except Stalled:
+                return self._solve_with(Clarabel)  # the same problem, by a slower and surer method
+        except Infeasible:
+            raise Infeasible(f"{self.subject} has no solution within its limits") from None
+        except SolveError as error:
+            raise SolveError(f"{self.subject} could not be solved: {error}") from None
+
+    def _solve_with(self, kind: type[Highs | Piqp | Clarabel]) -> Solution:
+        if kind not in self._backends:
+            self._backends[kind] = kind(self.problem)
+        return self._backends[kind].solve()
+
+    def _close_slivers(self) -> None:
+        """Bounds that differ, or cross, by rounding noise alone fix their variable."""
+        lower, upper = self.problem.lower, self.problem.upper
+        np.copyto(upper, lower, where=np.abs(upper - lower) < _ROUNDING)
+        if (lower > upper).any():
+            raise Infeasible

@@ -1,0 +1,89 @@
+"""Closes the gap of a cone relaxation, so that a feeder cannot invent losses.
+
+Where consuming pays (a downward need, a negative price, an upper voltage limit), the relaxed
+branch flow model burns power in lines. The convex-concave procedure stops that: each cone pays a
+penalty on its distance from the tangent at the last operating point. The penalty is linear, is
+zero at that point, and bounds the gap from above, so with enough of it every answer is a true
+power flow, and a point that repeats itself is a local optimum of the AC problem.
+"""
+
+import numpy as np
+
+from flexcosim.agents.solving.backends import SolveError
+from flexcosim.agents.solving.problem import Solution
+from flexcosim.agents.solving.solver import Solver
+from flexcosim.protocols.wire import Floats
+
+GAP_TOLERANCE_MW = 2e-5
+_MARGIN = 2.0  # per MWh: the least that an invented loss must cost for the solver to shun it
+_MAX_RAISES = 14
+_MAX_STEPS = 40
+
+
+class Tightener:
+    """Remembers penalties and the operating point, which suit the next solve of the same grid."""
+
+    def __init__(self) -> None:
+        self._penalty: Floats = np.empty(0)
+        self._point: Floats = np.empty((0, 2))  # (c / b, d / b) of each cone
+
+    def step(self, solver: Solver) -> Solution:
+        """A solution without a gap. If it took a penalty, it may be short of the optimum."""
+        weight = solver.problem.cone_weight
+        if self._penalty.shape != weight.shape:
+            self._penalty, self._point = np.zeros(weight.size), np.zeros((weight.size, 2))
+        for _ in range(_MAX_RAISES):
+            solution = self._solve_penalised(solver)
+            if cone_gap_mw(solution) <= GAP_TOLERANCE_MW:
+                self._follow(solution)
+                return solution
+            self._penalty = np.maximum(3 * self._penalty, 4 * _MARGIN)
+        raise SolveError(
+            f"{solver.subject} has no true power flow within its limits: they hold only with "
+            f"{cone_gap_mw(solution):.3g} MW of invented losses"
+        )
+
+    def settle(self, solver: Solver) -> Solution:
+        """Step until the cost stops falling."""
+        last = np.inf
+        for _ in range(_MAX_STEPS):
+            penalised = self._penalty.any()
+            solution = self.step(solver)
+            cost = solver.problem.objective(solution.values)
+            if not (penalised or self._penalty.any()) or last - cost < 1e-4:
+                break
+            last = cost
+        return solution
+
+    def _solve_penalised(self, solver: Solver) -> Solution:
+        problem = solver.problem
+        tangent = np.column_stack(
+            [np.ones(len(self._point)), (self._point**2).sum(axis=1), -2 * self._point]
+        )
+        cost = problem.cost.copy()
+        np.add.at(
+            problem.cost, problem.cones, (self._penalty * problem.cone_weight)[:, None] * tangent
+        )
+        try:
+            return solver.solve()
+        finally:
+            problem.cost = cost
+
+    def _follow(self, solution: Solution) -> None:
+        """Move the tangent, and keep no more penalty than is needed: any excess slows the steps."""
+        if solution.cone_duals is None:
+            return
+        weight = solution.problem.cone_weight
+        relaxed = weight > 0
+        _, b, c, d = solution.values[solution.problem.cones[relaxed]].T
+        self._point[relaxed] = np.column_stack([c / b, d / b])
+        gain = self._penalty[relaxed] - solution.cone_duals[relaxed] / weight[relaxed]
+        self._penalty[relaxed] = np.maximum(gain + 0.2 * np.abs(gain) + _MARGIN, 0)
+
+
+def cone_gap_mw(solution: Solution) -> float:
+    """The power that the relaxed cones invent."""
+    problem = solution.problem
+    relaxed = problem.cone_weight > 0
+    a, b, c, d = solution.values[problem.cones[relaxed]].T
+    return float(problem.cone_weight[relaxed] @ np.maximum(a - (c**2 + d**2) / b, 0))
