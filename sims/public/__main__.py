@@ -1,0 +1,6 @@
+"""`python -m flexcosim`."""
+
+from flexcosim.sims.cli import app
+
+if __name__ == "__main__":
+    app(prog_name="flexcosim")

@@ -1,0 +1,178 @@
+"""`Results`, and the folder that stores them. docs/results.md describes the format."""
+
+import json
+import os
+import platform
+import shutil
+import tomllib
+import uuid
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import tomli_w
+
+from flexcosim.sims.errors import InputError, RunError
+from flexcosim.sims.scenario.load import Loaded
+
+FORMAT = 1
+_PACKAGES = (
+    *("flexcosim", "clarabel", "highspy", "mesa", "numpy", "pandas", "piqp"),
+    *("power-grid-model", "pyomo", "scipy"),
+)
+_DTYPES = {"b": "bool", "i": "int64", "f": "float64", "M": "time", "O": "str"}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Results:
+    """What a run or a study found."""
+
+    summary: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+    scenario: dict[str, Any]  # resolved: it needs no other file, and can be run again
+    manifest: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"Results(summary={self.summary}, tables={list(self.tables)})"
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write a results folder, whole or not at all."""
+        check_target(Path(folder), overwrite)
+        target = Path(folder).resolve()
+        draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}")
+        try:
+            draft.mkdir(parents=True)
+            self._write(draft)
+            _move_into_place(draft, target)
+        except OSError as error:
+            raise RunError(
+                f"the results could not be saved in {folder}: {error.strerror}."
+            ) from None
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+        return Path(folder)
+
+    def _write(self, folder: Path) -> None:
+        index = {}
+        for name, table in self.tables.items():
+            file = f"{name}.csv.gz" if name == "messages" else f"{name}.csv"
+            packing = (
+                {"method": "gzip", "mtime": 0, "compresslevel": 3} if name == "messages" else None
+            )
+            table.to_csv(
+                folder / file, index=False, date_format="%Y-%m-%dT%H:%M:%SZ", compression=packing
+            )
+            columns = {column: _DTYPES[dtype.kind] for column, dtype in table.dtypes.items()}
+            index[name] = {"file": file, "columns": columns}
+        (folder / "scenario.toml").write_text(tomli_w.dumps(self.scenario), "utf-8")
+        for name, content in (
+            ("summary", self.summary),
+            ("manifest", self.manifest | {"tables": index}),
+        ):
+            (folder / f"{name}.json").write_text(json.dumps(content, indent=2) + "\n", "utf-8")
+
+
+def make_results(
+    loaded: Loaded, command: str, summary: dict[str, Any], tables: dict[str, pd.DataFrame]
+) -> Results:
+    manifest = {
+        "format": FORMAT,
+        "command": command,
+        "seed": loaded.scenario.seed,
+        "versions": {"python": platform.python_version(), **{p: version(p) for p in _PACKAGES}},
+        "inputs": loaded.inputs,
+    }
+    scenario = _with_text_keys(loaded.scenario.model_dump(by_alias=True, exclude_none=True))
+    return Results(summary=summary, tables=tables, scenario=scenario, manifest=manifest)
+
+
+def load_results(folder: str | os.PathLike[str]) -> Results:
+    """Open a results folder."""
+    source = Path(folder)
+    if not (source / "manifest.json").is_file():
+        raise InputError(f"{source} is not a results folder: it has no manifest.json.")
+    try:
+        manifest = json.loads((source / "manifest.json").read_text("utf-8"))
+        if manifest["format"] > FORMAT:
+            raise InputError(
+                f"{source} has format {manifest['format']}, "
+                f"and this flexcosim reads up to {FORMAT}."
+            )
+        index = manifest.pop("tables")
+        return Results(
+            summary=json.loads((source / "summary.json").read_text("utf-8")),
+            tables={
+                name: _read_table(source / t["file"], t["columns"]) for name, t in index.items()
+            },
+            scenario=tomllib.loads((source / "scenario.toml").read_text("utf-8")),
+            manifest=manifest,
+        )
+    except InputError:
+        raise
+    except (OSError, EOFError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"the results in {source} are damaged: {error!r}") from None
+
+
+def check_target(folder: Path, overwrite: bool) -> None:
+    """Refuse a folder in which saving would fail, or destroy what was not asked for."""
+    existing = next(
+        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
+    )
+    if not existing.is_dir():
+        raise InputError(f"{existing} is a file, so results cannot go in {folder}.")
+    if not os.access(existing, os.W_OK):
+        raise InputError(f"{existing} is not writable, so results cannot go in {folder}.")
+    if not folder.exists() or not any(folder.iterdir()):
+        return
+    try:
+        index = json.loads((folder / "manifest.json").read_text("utf-8"))["tables"]
+        ours = {
+            "manifest.json",
+            "summary.json",
+            "scenario.toml",
+            *(t["file"] for t in index.values()),
+        }
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        ours = set()
+    if foreign := sorted({path.name for path in folder.iterdir()} - ours):
+        raise InputError(
+            f"{folder} holds {foreign[0]}, which is not a result. Choose another folder."
+        )
+    if not overwrite:
+        raise InputError(f"{folder} holds earlier results. Choose another folder, or --overwrite.")
+
+
+def _move_into_place(draft: Path, target: Path) -> None:
+    """Earlier results are deleted only once the new ones stand."""
+    old = draft.with_name(f"{draft.name}.old")
+    if target.exists():
+        target.rename(old)
+    try:
+        draft.rename(target)
+    except OSError:
+        if old.exists():
+            old.rename(target)
+        raise
+    shutil.rmtree(old, ignore_errors=True)
+
+
+def _read_table(path: Path, columns: dict[str, str]) -> pd.DataFrame:
+    table = pd.read_csv(
+        path,
+        dtype={name: "str" if kind == "time" else kind for name, kind in columns.items()},
+        keep_default_na=False,  # a party may be named "NA"
+        na_values={name: [""] for name, kind in columns.items() if kind == "float64"},
+        float_precision="round_trip",
+    )
+    for name, kind in columns.items():
+        if kind == "time":
+            table[name] = pd.to_datetime(table[name], utc=True).dt.as_unit("ns")
+    return table
+
+
+def _with_text_keys(data: Any) -> Any:
+    if isinstance(data, dict):
+        return {str(key): _with_text_keys(value) for key, value in data.items()}
+    return [_with_text_keys(item) for item in data] if isinstance(data, list) else data

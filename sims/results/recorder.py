@@ -1,0 +1,142 @@
+"""Writes each delivered PTU into the tables. docs/results.md describes their columns."""
+
+from itertools import chain
+
+import numpy as np
+
+from flexcosim.protocols.bus import TSO
+from flexcosim.sims.results.tables import Tables
+from flexcosim.sims.settlement import ledger
+from flexcosim.sims.settlement.costs import market_costs, system_costs
+from flexcosim.sims.settlement.delivery import Delivery
+from flexcosim.sims.world.site import Site
+from flexcosim.sims.world.violations import Violation, device_violations, grid_violations
+
+
+def record(tables: Tables, delivery: Delivery, sites: dict[str, Site], whole_day: bool) -> None:
+    """Without `whole_day` nothing was traded day-ahead, and only the market's money counts."""
+    _market(tables, delivery)
+    _dsos(tables, delivery)
+    _units(tables, delivery)
+    _grids(tables, delivery)
+    _aggregators(tables, delivery, sites)
+    system, meters, ptu = delivery.system, delivery.meters, delivery.ptu
+    broken = chain(device_violations(system, sites, meters), grid_violations(system, meters))
+    tables.add_records("violations", ptu, Violation, broken)
+
+    costs = system_costs(delivery) if whole_day else market_costs(delivery)
+    tables.add("costs", ptu, part=list(costs), cost=list(costs.values()))
+    payments = chain(
+        ledger.energy_payments(delivery) if whole_day else (),
+        ledger.activation_payments(delivery),
+        ledger.imbalance_payments(delivery),
+        ledger.remuneration_payments(delivery),
+    )
+    due = (payment for payment in payments if max(abs(payment.amount), abs(payment.mwh)) > 1e-9)
+    tables.add_records("ledger", ptu, ledger.Payment, due)
+
+
+def _market(tables: Tables, delivery: Delivery) -> None:
+    clearing, tso = delivery.contracts.clearing, delivery.meters.grids[TSO]
+    tables.add(
+        "market",
+        delivery.ptu,
+        need_mw=delivery.contracts.need_mw,
+        genco_flexibility_mw=delivery.redispatch_mw().sum(),
+        dso_flexibility_mw=float(sum(map(delivery.delivered_mw, delivery.system.dsos))),
+        unserved_mw=tso.unserved_mw.sum(),
+        surplus_mw=tso.surplus_mw.sum(),
+        price=delivery.contracts.nodal_price[delivery.system.transmission.grid.substations[0]],
+        energy_price=delivery.energy_price,
+        rounds=clearing.rounds,
+        converged=clearing.converged,
+        balance_error_mw=delivery.meters.balance_error_mw,
+    )
+
+
+def _dsos(tables: Tables, delivery: Delivery) -> None:
+    for name, dso in delivery.system.dsos.items():
+        tables.add(
+            "dsos",
+            delivery.ptu,
+            dso=name,
+            scheduled_mw=delivery.scheduled_mw(name),
+            position_mw=delivery.contracts.position_mw[name],
+            sold_mw=delivery.sold_mw(name),
+            import_mw=delivery.import_mw(name),
+            delivered_mw=delivery.delivered_mw(name),
+            losses_mw=delivery.meters.flows[name].line_losses_mw.sum(),
+            unserved_mw=delivery.meters.grids[name].unserved_mw.sum(),
+            price=delivery.contracts.nodal_price[dso.coupling],
+        )
+
+
+def _units(tables: Tables, delivery: Delivery) -> None:
+    for network in delivery.networks():
+        reading = delivery.meters.grids[network.operator]
+        tables.add(
+            "units",
+            delivery.ptu,
+            operator=network.operator,
+            unit=np.array(network.table.names, object),
+            kind=np.array(network.table.kinds, object),
+            bus=network.grid.buses[network.units.positions],
+            scheduled_mw=reading.setpoints.scheduled_mw,
+            reference_mw=reading.setpoints.reference_mw,
+            output_mw=reading.output_mw,
+            output_mvar=reading.output_mvar,
+        )
+
+
+def _grids(tables: Tables, delivery: Delivery) -> None:
+    meters = delivery.meters
+    for network in delivery.networks():
+        name, grid, flow = network.operator, network.grid, meters.flows.get(network.operator)
+        tables.add(
+            "buses",
+            delivery.ptu,
+            operator=name,
+            bus=grid.buses,
+            load_mw=meters.grids[name].load_mw,
+            unserved_mw=meters.grids[name].unserved_mw,
+            voltage_pu=flow.voltage_pu if flow else np.nan,
+            price=np.nan if flow else delivery.contracts.nodal_price,
+        )
+        rating = np.where(np.isfinite(grid.rating_mva), grid.rating_mva, np.nan)
+        tables.add(
+            "lines",
+            delivery.ptu,
+            operator=name,
+            from_bus=grid.buses[grid.line_from],
+            to_bus=grid.buses[grid.line_to],
+            flow_mw=flow.line_mw if flow else meters.line_mw,
+            loading=(flow.line_mva if flow else np.abs(meters.line_mw)) / rating,
+        )
+
+
+def _aggregators(tables: Tables, delivery: Delivery, sites: dict[str, Site]) -> None:
+    for name, parent in delivery.system.parents.items():
+        reading, curve = delivery.meters.sites[name], delivery.contracts.bids[name]
+        metered = delivery.meters.consumption_mw[name]
+        tables.add(
+            "aggregators",
+            delivery.ptu,
+            aggregator=name,
+            parent=parent,
+            scheduled_mw=delivery.scheduled_mw(name),
+            reference_mw=curve.reference_mw,
+            offered_up_mw=curve.up_mw.sum(),
+            offered_down_mw=curve.down_mw.sum(),
+            activated_mw=delivery.contracts.activated_mw[name],
+            power_mw=metered,
+            delivered_mw=curve.reference_mw - metered,
+        )
+        tables.add(
+            "devices",
+            delivery.ptu,
+            aggregator=name,
+            device=np.array(sites[name].names, object),
+            kind=np.array(sites[name].kinds, object),
+            power_mw=reading.power_mw,
+            energy_mwh=reading.energy_mwh,
+        )

@@ -1,0 +1,55 @@
+"""The headline figures of a simulation, all computed from its tables."""
+
+from typing import Any
+
+import pandas as pd
+
+
+def summarise(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, Any]:
+    market, kinds, dsos = tables["market"], tables["violations"]["kind"], tables.get("dsos")
+    parts = tables["costs"].groupby("part", sort=False)["cost"].sum()
+
+    def energy(power_mw: pd.Series) -> float:
+        return hours * float(power_mw.abs().sum())
+
+    through_dsos, through_aggregators, shed = 0.0, 0.0, 0.0
+    if dsos is not None:
+        through_dsos, shed = energy(dsos["delivered_mw"]), energy(dsos["unserved_mw"])
+    if (aggregators := tables.get("aggregators")) is not None:
+        under_dsos = aggregators["parent"].isin(tables["dsos"]["dso"])
+        through_aggregators = energy(aggregators["delivered_mw"][under_dsos])
+    return {
+        "ptus": len(market),
+        "cost": float(parts.sum()),
+        **{f"cost_{part}": float(cost) for part, cost in parts.items()},
+        "need_up_mwh": energy(market["need_mw"].clip(lower=0)),
+        "need_down_mwh": energy(market["need_mw"].clip(upper=0)),
+        "dso_flexibility_mwh": through_dsos,
+        "aggregator_flexibility_mwh": through_aggregators,
+        "unserved_mwh": energy(market["unserved_mw"]) + energy(market["surplus_mw"]) + shed,
+        "balance_error_mw": float(market["balance_error_mw"].abs().max()),
+        "device_violations": int((kinds == "device").sum()),
+        "grid_violations": int((kinds == "grid").sum()),
+        "unconverged_ptus": int((~market["converged"]).sum()),
+        "rounds_median": float(market["rounds"].median()),
+        "rounds_max": int(market["rounds"].max()),
+        **traffic(tables["messages"]),
+        "settlement_residual": float(tables["accounts"]["balance"].sum()),
+    }
+
+
+def traffic(messages: pd.DataFrame) -> dict[str, int]:
+    """What the parties told each other, without their own clocks, meters and switches."""
+    shared = messages[~messages["local"]]
+    return {"messages": len(shared), "bytes": int(shared["bytes"].sum())}
+
+
+def balances(ledger: pd.DataFrame) -> pd.DataFrame:
+    """What each account gained, by kind of payment."""
+    sides = [
+        pd.DataFrame(
+            {"account": ledger[side], "kind": ledger["kind"], "balance": sign * ledger["amount"]}
+        )
+        for side, sign in (("payee", 1), ("payer", -1))
+    ]
+    return pd.concat(sides).groupby(["account", "kind"], as_index=False)[["balance"]].sum()

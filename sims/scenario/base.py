@@ -1,0 +1,92 @@
+"""The building blocks of the schema: a strict table, names, numbers and series."""
+
+from difflib import get_close_matches
+from typing import Annotated, Any, Literal, TypeAlias
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Discriminator,
+    Field,
+    RootModel,
+    Tag,
+    model_validator,
+)
+from pydantic_core import PydanticCustomError
+
+Positive: TypeAlias = Annotated[float, Field(gt=0)]
+NonNegative: TypeAlias = Annotated[float, Field(ge=0)]
+Share: TypeAlias = Annotated[float, Field(ge=0, le=1)]
+
+
+def nearest(word: str, known: list[str]) -> str:
+    """A hint for a word that is not among `known`."""
+    if close := get_close_matches(word, known, n=1, cutoff=0.5):
+        return f'Did you mean "{close[0]}"?'
+    return f"Known: {', '.join(known)}." if known else "There is none."
+
+
+class Table(BaseModel):
+    """A TOML table that takes no unknown key and converts no text to a number."""
+
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, data: Any) -> Any:
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in data if isinstance(data, dict) else ():
+            if key not in known:
+                hint = nearest(str(key), known)
+                raise PydanticCustomError("unknown_key", "{hint}", {"key": key, "hint": hint})
+        return data
+
+
+def _check_name(name: str) -> str:
+    if not name.strip() or "/" in name or not name.isprintable():
+        raise ValueError('must be printable text without "/"')
+    return name
+
+
+Name: TypeAlias = Annotated[str, AfterValidator(_check_name)]
+
+
+class ListSeries(RootModel[list[float]]):
+    """One value for each PTU of the horizon."""
+
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
+
+
+class FileSeries(Table):
+    file: str = Field(description="A CSV file, relative to the scenario.")
+    column: str | None = Field(None, description="A unique part of the value column's name.")
+    where: dict[str, str | int] = Field({}, description="Keeps the rows with these values.")
+    timezone: str | None = Field(
+        None, description="Of stamps without an offset; by default the scenario's."
+    )
+    scale: float = Field(1.0, description="Multiplies the values.")
+
+
+class SyntheticSeries(Table):
+    synthetic: Literal["price", "load", "pv", "wind", "temperature"] = Field(
+        description="A made-up shape that exists for every date."
+    )
+    scale: float = Field(1.0, description="Multiplies the values.")
+
+
+def _series_form(value: Any) -> str:
+    if isinstance(value, list | ListSeries):
+        return "<list>"
+    if isinstance(value, SyntheticSeries) or (isinstance(value, dict) and "synthetic" in value):
+        return "<synthetic>"
+    return "<file>" if isinstance(value, dict | FileSeries) else "<number>"
+
+
+Series: TypeAlias = Annotated[
+    Annotated[float, Tag("<number>")]
+    | Annotated[ListSeries, Tag("<list>")]
+    | Annotated[FileSeries, Tag("<file>")]
+    | Annotated[SyntheticSeries, Tag("<synthetic>")],
+    Discriminator(_series_form),
+]

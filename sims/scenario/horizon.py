@@ -1,0 +1,84 @@
+"""The PTUs of a run. Time is UTC inside; days are local, so they have 92, 96 or 100 PTUs."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime, time, timedelta
+from itertools import pairwise
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from flexcosim.sims.errors import InputError
+from flexcosim.sims.scenario.base import nearest
+from flexcosim.sims.scenario.schema import Time
+
+
+@dataclass(frozen=True)
+class Horizon:
+    starts: pd.DatetimeIndex  # of each PTU, in UTC
+    step: timedelta
+    zone: ZoneInfo
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    @property
+    def hours(self) -> float:
+        return self.step / timedelta(hours=1)
+
+    @property
+    def local(self) -> pd.DatetimeIndex:
+        return self.starts.tz_convert(self.zone)
+
+    def days(self) -> list[range]:
+        """The PTUs of each local day, counted from 0."""
+        dates = self.local.date
+        cuts = [0, *(np.flatnonzero(dates[1:] != dates[:-1]) + 1).tolist(), len(self)]
+        return [range(first, end) for first, end in pairwise(cuts)]
+
+    def ending_at(self, times: list[time]) -> NDArray[np.bool_]:
+        """Which PTUs end at one of these local times."""
+        wanted = set(times)
+        return np.array(
+            [end in wanted for end in (self.starts + self.step).tz_convert(self.zone).time]
+        )
+
+    def describe(self, ptu: int) -> str:
+        """A PTU as users count it, with its local time."""
+        return f"PTU {ptu + 1} ({self.starts[ptu].tz_convert(self.zone):%Y-%m-%d %H:%M %Z})"
+
+
+def make_horizon(spec: Time) -> Horizon:
+    zone, step = time_zone(spec.timezone, "time.timezone"), timedelta(minutes=spec.ptu_minutes)
+    start = spec.start
+    if not 1900 <= start.year <= 2200:
+        raise InputError(f"time.start is in the year {start.year}, outside 1900 to 2200.")
+    if (start - datetime.combine(start.date(), time())) % step:
+        raise InputError(
+            f"time.start is {start:%H:%M:%S}, which is not the start of a "
+            f"{spec.ptu_minutes}-minute PTU."
+        )
+    first = start.replace(tzinfo=zone)
+    # Where clocks change at midnight, a date still means that day's first instant.
+    if start.time() != time() and first.utcoffset() != first.replace(fold=1).utcoffset():
+        raise InputError(
+            f"time.start is {start}, which the clock change in {zone} skips or repeats. "
+            "Start before or after it."
+        )
+    periods = spec.periods
+    if periods is None:
+        end = first + timedelta(days=spec.days or 1)
+        periods, rest = divmod(end.astimezone(UTC) - first.astimezone(UTC), step)
+        if rest:
+            raise InputError(f"time.ptu_minutes does not divide the clock change in {zone}.")
+    return Horizon(pd.date_range(first.astimezone(UTC), periods=periods, freq=step), step, zone)
+
+
+def time_zone(name: str, key: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        hint = nearest(name, sorted(available_timezones()))
+        hint = hint if len(hint) < 80 else 'Use a name such as "Europe/Amsterdam".'
+        raise InputError(f'{key} is "{name}", which is no time zone. {hint}') from None

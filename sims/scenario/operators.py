@@ -1,0 +1,98 @@
+"""The keys of the TSO and the DSOs."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from flexcosim.sims.scenario.base import Name, NonNegative, Positive, Series, Table
+
+
+class Unit(Table):
+    name: Name | None = Field(None, description="By default its kind and number, as `pv2`.")
+    bus: int = Field(description="As its grid numbers it.")
+    bid_follows_price: bool = Field(False, description="Its bids are added to `prices.energy`.")
+
+
+class Dispatchable(Unit):
+    max_mw: NonNegative = Field(description="Highest output.")
+    min_mw: NonNegative = Field(0.0, description="Lowest output.")
+    bid: Series = Field(description="Per MWh: its cost, and what it asks for going up.")
+    down_bid: Series | None = Field(
+        None, description="Per MWh: what it pays back for going down; by default `bid`."
+    )
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        if self.min_mw > self.max_mw:
+            raise ValueError(f"has min_mw {self.min_mw:g} above max_mw {self.max_mw:g}")
+        return self
+
+
+class Genco(Dispatchable):
+    ramp_mw: NonNegative | None = Field(None, description="Largest change from PTU to PTU.")
+    output_mw: Series | None = Field(
+        None, description="A fixed day-ahead schedule. Without it the TSO schedules the unit."
+    )
+
+
+class Generator(Dispatchable):
+    output_mw: Series | None = Field(None, description="Day-ahead schedule; by default `min_mw`.")
+    min_mvar: float = Field(0.0, description="Lowest reactive output.")
+    max_mvar: float = Field(0.0, description="Highest reactive output.")
+
+    @model_validator(mode="after")
+    def _check_reactive_range(self) -> Self:
+        if self.min_mvar > self.max_mvar:
+            raise ValueError(f"has min_mvar {self.min_mvar:g} above max_mvar {self.max_mvar:g}")
+        return self
+
+
+class Renewable(Unit):
+    capacity_mw: NonNegative = Field(description="Rated output.")
+    profile: Series = Field(description="Forecast, as a share of the capacity.")
+    forecast_error: NonNegative = Field(
+        0.0, description="Standard deviation, as a share of the forecast."
+    )
+    bid: Series = Field(0.0, description="Per MWh: curtailment costs the negative of this.")
+
+
+class Line(Table):
+    start: int = Field(alias="from", description="The bus at one end.")
+    end: int = Field(alias="to", description="The bus at the other.")
+
+
+class TransmissionLimit(Line):
+    mw: Positive = Field(description="Largest flow, in either direction.")
+
+
+class FeederLimit(Line):
+    mva: Positive = Field(description="Largest apparent power, at either end.")
+
+
+class Operator(Table):
+    grid: str = Field(description="`case30`, `case33bw` or `case16ci`.")
+    use_ratings: bool = Field(True, description="Whether the grid's own line ratings hold.")
+    load_profile: Series = Field(1.0, description="Forecast, as a factor on the grid's loads.")
+    load_error: NonNegative = Field(
+        0.0, description="Standard deviation, as a share of the forecast."
+    )
+
+
+class TsoSpec(Operator):
+    line_limits: list[TransmissionLimit] = Field([], description="These replace ratings.")
+    gencos: list[Genco] = Field(description="At least one must be without `output_mw`.")
+    wind: list[Renewable] = Field([], description="Wind farms.")
+
+
+class DsoSpec(Operator):
+    name: Name = Field(description="Unique among all parties.")
+    bus: int | None = Field(None, description="The TSO's bus. Its import adds to the load there.")
+    bid: Series | None = Field(None, description='Per MWh: its price under `settlement = "bid"`.')
+    line_limits: list[FeederLimit] = Field([], description="These replace ratings.")
+    min_voltage_pu: Positive | None = Field(None, description="Replaces the grid's, at all buses.")
+    max_voltage_pu: Positive | None = Field(None, description="Replaces the grid's, at all buses.")
+    substation_voltage_pu: Positive = Field(1.0, description="Held at every substation.")
+    max_import_mw: NonNegative | None = Field(None, description="Over all its substations.")
+    max_export_mw: NonNegative | None = Field(None, description="Over all its substations.")
+    generators: list[Generator] = Field([], description="Dispatchable units.")
+    pv: list[Renewable] = Field([], description="PV plants, at unity power factor.")

@@ -1,0 +1,117 @@
+"""The scenario format. Each key's description is the source of docs/scenario-keys.md."""
+
+from datetime import date, datetime
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from flexcosim.sims.scenario.base import NonNegative, Positive, Series, Table
+from flexcosim.sims.scenario.devices import AggregatorSpec
+from flexcosim.sims.scenario.operators import DsoSpec, TsoSpec
+
+FORMAT = 1
+
+
+def _local_datetime(value: Any) -> datetime:
+    if isinstance(value, str):
+        try:
+            value = datetime.fromisoformat(value)
+        except ValueError:
+            value = None
+    if not isinstance(value, date):
+        raise ValueError("must be a date or a date and time, such as 2024-01-02T06:00:00")
+    if not isinstance(value, datetime):
+        return datetime(value.year, value.month, value.day)
+    if value.tzinfo is not None:
+        raise ValueError("must be a local time without an offset: time.timezone places it")
+    return value
+
+
+def _bus_keys(table: Any) -> Any:
+    if not isinstance(table, dict):
+        return table
+    for key in table:
+        if not str(key).isdecimal():
+            raise ValueError(f'has the key "{key}", but its keys must be bus numbers')
+    return {int(key): value for key, value in table.items()}
+
+
+class Time(Table):
+    start: Annotated[datetime, BeforeValidator(_local_datetime)] = Field(
+        description="A local date, or date and time."
+    )
+    timezone: str = Field("UTC", description="An IANA name, such as `Europe/Amsterdam`.")
+    days: Annotated[int, Field(ge=1, le=3660)] | None = Field(
+        None, description="Local days; one if neither this nor `periods` is given."
+    )
+    periods: Annotated[int, Field(ge=1, le=1_000_000)] | None = Field(
+        None, description="PTUs, instead of `days`."
+    )
+    ptu_minutes: Literal[1, 5, 10, 15, 20, 30, 60] = Field(15, description="Length of a PTU.")
+
+    @model_validator(mode="after")
+    def _check_length(self) -> Self:
+        if self.days is not None and self.periods is not None:
+            raise ValueError("has both days and periods: give one of them")
+        return self
+
+
+class Prices(Table):
+    energy: Series | None = Field(None, description="The wholesale price, per MWh.")
+    imbalance: Series | None = Field(
+        None, description="Per MWh; by default each PTU's price at the bus."
+    )
+
+
+class Forecasts(Table):
+    error_hours: NonNegative = Field(
+        1.0, description="The time in which an error's correlation falls to 1/e."
+    )
+
+
+class Market(Table):
+    scheme: str = Field("admm", description="`admm`, `monolithic` or `tso-only`.")
+    need_mw: Annotated[dict[int, Series], BeforeValidator(_bus_keys)] = Field(
+        {}, description="By TSO bus: load that was not forecast. Positive is a need for upward."
+    )
+    unserved_price: Positive = Field(
+        3000.0, description="Per MWh of need that nobody meets, in either direction."
+    )
+    settlement: Literal["clearing-price", "bid"] = Field(
+        "clearing-price", description="Pay the price at the bus, or each seller's own bid."
+    )
+    bid_steps: Annotated[int, Field(ge=1)] = Field(
+        4, description="Most steps, each way, in an aggregator's bid curve."
+    )
+    recovery_hours: Positive = Field(
+        1.0, description="The time constant with which devices return to their plan."
+    )
+    rho: Annotated[float, Field(ge=1e-4, le=1e6)] = Field(
+        1.0, description="ADMM's penalty, per MWh and MW; if it adapts, its first value."
+    )
+    adaptive_rho: bool = Field(
+        True, description="`false` gives the paper's rounds: a fixed penalty, no acceleration."
+    )
+    warm_start: bool = Field(True, description="Start each PTU from the last one's result.")
+    tolerance: Positive = Field(1e-6, description="On the squared residuals of ADMM.")
+    max_rounds: Annotated[int, Field(ge=1)] = Field(
+        300, description="After this many, a clearing is flagged and closed."
+    )
+
+
+class Aggregation(Table):
+    method: str = Field("summed", description="`summed`.")
+
+
+class Scenario(Table):
+    format: Literal[1] = Field(description="The version of this format.")
+    description: str = Field("", description="Free text, kept with the results.")
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = Field(0, description="Of every random draw.")
+    time: Time = Field(description="The horizon.")
+    prices: Prices = Field(Prices(), description="Prices from outside the simulation.")
+    forecasts: Forecasts = Field(Forecasts(), description="How forecast errors are drawn.")
+    market: Market = Field(Market(), description="The PTU market.")
+    aggregation: Aggregation = Field(Aggregation(), description="How aggregators make offers.")
+    tso: TsoSpec | None = Field(None, description="The transmission system.")
+    dsos: list[DsoSpec] = Field([], description="The feeders.")
+    aggregators: list[AggregatorSpec] = Field([], description="The aggregators.")

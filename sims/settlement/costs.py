@@ -1,0 +1,46 @@
+"""What the system really spends in a PTU, by part."""
+
+from flexcosim.agents.aggregation.bids import bid_value
+from flexcosim.sims.settlement.delivery import Delivery
+
+
+def system_costs(delivery: Delivery) -> dict[str, float]:
+    """The cost of a whole run. An aggregator's bid is left out: its wear and rebound are in."""
+    system, meters, hours = delivery.system, delivery.meters, delivery.system.horizon.hours
+    scheduled = sum(delivery.scheduled_mw(dso) for dso in system.dsos)
+    generated = sum(
+        meters.grids[name].setpoints.reference_mw @ dso.network.table.bid[delivery.ptu]
+        for name, dso in system.dsos.items()
+    )
+    gained = sum(reading.gained_mwh.sum() for reading in meters.sites.values())
+    return {
+        "energy": hours * scheduled * delivery.energy_price,
+        "generators": hours * float(generated),
+        "flexibility": float(sum(reading.owner_cost.sum() for reading in meters.sites.values())),
+        **_balancing_costs(delivery),
+        "stored_energy": float(-gained * system.energy_price.mean()),
+    }
+
+
+def market_costs(delivery: Delivery) -> dict[str, float]:
+    """The cost of the clearing alone: every bid times what was delivered on it."""
+    bids, metered = delivery.contracts.bids, delivery.meters.consumption_mw
+    called = sum(
+        bid_value(bids[name], bids[name].reference_mw - metered[name])
+        for dso in delivery.system.dsos.values()
+        for name in dso.feeder.aggregators
+    )
+    return {**_balancing_costs(delivery), "aggregators": delivery.system.horizon.hours * called}
+
+
+def _balancing_costs(delivery: Delivery) -> dict[str, float]:
+    hours = delivery.system.horizon.hours
+    redispatch = sum(
+        delivery.redispatch_mw(network.operator) @ delivery.bids(network)
+        for network in delivery.networks()
+    )
+    unmet = delivery.unserved_mw() + delivery.surplus_mw()
+    return {
+        "redispatch": hours * float(redispatch),
+        "unserved": hours * unmet * delivery.system.scenario.market.unserved_price,
+    }

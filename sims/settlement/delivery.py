@@ -1,0 +1,63 @@
+"""One PTU as settlement sees it: what was agreed, beside what was metered."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexcosim.protocols.bus import TSO
+from flexcosim.protocols.wire import Floats
+from flexcosim.sims.settlement.contracts import Contracts
+from flexcosim.sims.world.networks import Network
+from flexcosim.sims.world.plant import Meters
+from flexcosim.sims.world.system import System
+
+
+@dataclass(frozen=True)
+class Delivery:
+    system: System
+    contracts: Contracts
+    meters: Meters
+    slot: int  # the PTU's place in its day
+
+    @property
+    def ptu(self) -> int:
+        return self.meters.ptu
+
+    @property
+    def energy_price(self) -> float:
+        return float(self.system.energy_price[self.ptu])
+
+    def networks(self) -> list[Network]:
+        return [self.system.transmission, *(dso.network for dso in self.system.dsos.values())]
+
+    def scheduled_mw(self, party: str) -> float:
+        return float(self.contracts.schedule_mw[party][self.slot])
+
+    def import_mw(self, dso: str) -> float:
+        return float(self.meters.flows[dso].import_mw)
+
+    def sold_mw(self, dso: str) -> float:
+        return float(self.contracts.clearing.flexibility_mw[list(self.system.dsos).index(dso)])
+
+    def delivered_mw(self, dso: str) -> float:
+        return self.contracts.position_mw[dso] - self.import_mw(dso)
+
+    def imbalance_price(self) -> Floats:
+        """By bus of the TSO."""
+        given, nodal = self.system.imbalance_price, self.contracts.nodal_price
+        return nodal if given is None else np.full(nodal.size, given[self.ptu])
+
+    def redispatch_mw(self, operator: str = TSO) -> Floats:
+        reading = self.meters.grids[operator]
+        return np.asarray(reading.output_mw - reading.setpoints.reference_mw)
+
+    def bids(self, network: Network) -> Floats:
+        """Each unit's bid for the direction in which it was moved."""
+        up = self.redispatch_mw(network.operator) > 0
+        return np.where(up, network.table.bid[self.ptu], network.table.down_bid[self.ptu])
+
+    def unserved_mw(self) -> float:
+        return float(sum(reading.unserved_mw.sum() for reading in self.meters.grids.values()))
+
+    def surplus_mw(self) -> float:
+        return float(sum(reading.surplus_mw.sum() for reading in self.meters.grids.values()))

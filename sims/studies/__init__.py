@@ -1,0 +1,1 @@
+"""One stage of the day alone, by the same agents."""

@@ -1,0 +1,126 @@
+"""An operator's grid as it really is: units and loads, forecast and actual, for the whole run."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flexcosim.agents.grids.grid import (
+    BUILT_IN,
+    Grid,
+    GridError,
+    as_feeder,
+    built_in,
+    require_connected,
+)
+from flexcosim.agents.models.units import Units
+from flexcosim.protocols.bus import TSO
+from flexcosim.protocols.messages.local import GridForecast, Nowcast
+from flexcosim.protocols.wire import Floats
+from flexcosim.sims.errors import InputError
+from flexcosim.sims.scenario.base import nearest
+from flexcosim.sims.scenario.operators import DsoSpec, TsoSpec
+from flexcosim.sims.world.draws import Draws
+from flexcosim.sims.world.units import UnitTable, locate, make_units
+
+
+@dataclass(frozen=True)
+class Network:
+    operator: str
+    grid: Grid
+    table: UnitTable
+    forecast_load: Floats  # by PTU: factors on the grid's loads
+    actual_load: Floats
+    extra_load_mw: Floats  # PTU by bus, and never forecast
+
+    @property
+    def units(self) -> Units:
+        return self.table.units
+
+    def forecast(self, ptus: range, energy_price: Floats) -> GridForecast:
+        table = self.table
+        return GridForecast(
+            energy_price=energy_price[ptus],
+            load_mw=np.outer(self.forecast_load[ptus], self.grid.load_mw),
+            load_mvar=np.outer(self.forecast_load[ptus], self.grid.load_mvar),
+            min_mw=table.min_mw[ptus],
+            max_mw=table.forecast_max_mw[ptus],
+            output_mw=table.output_mw[ptus],
+            bid=table.bid[ptus],
+            down_bid=table.down_bid[ptus],
+        )
+
+    def nowcast(self, ptu: int, slot: int) -> Nowcast:
+        return Nowcast(
+            slot=slot,
+            load_mw=self.actual_load[ptu] * self.grid.load_mw + self.extra_load_mw[ptu],
+            load_mvar=self.actual_load[ptu] * self.grid.load_mvar,
+            max_mw=self.table.actual_max_mw[ptu],
+        )
+
+
+def make_network(spec: TsoSpec | DsoSpec, key: str, draws: Draws, price: Floats | None) -> Network:
+    operator = spec.name if isinstance(spec, DsoSpec) else TSO
+    grid = make_grid(spec, key)
+    load = draws.series(spec.load_profile, f"{key}.load_profile", 0)
+    return Network(
+        operator,
+        grid,
+        make_units(spec, key, operator, grid, draws, price),
+        load,
+        load * np.maximum(1 + draws.errors(spec.load_error, "load", operator), 0),
+        np.zeros((load.size, grid.buses.size)),
+    )
+
+
+def make_grid(spec: TsoSpec | DsoSpec, key: str) -> Grid:
+    if spec.grid not in BUILT_IN:
+        hint = nearest(spec.grid, list(BUILT_IN))
+        raise InputError(f'{key}.grid is "{spec.grid}", which is not a built-in grid. {hint}')
+    grid = built_in(spec.grid)
+    try:
+        if isinstance(spec, DsoSpec):
+            grid = _with_voltage_limits(as_feeder(grid), spec, key)
+        else:
+            require_connected(grid)
+    except GridError as error:
+        raise InputError(f"{key}.grid: {error}.") from None
+    return _with_line_limits(grid, spec, key)
+
+
+def _with_line_limits(grid: Grid, spec: TsoSpec | DsoSpec, key: str) -> Grid:
+    rating = grid.rating_mva.copy() if spec.use_ratings else np.full(grid.rating_mva.size, np.inf)
+    if isinstance(spec, DsoSpec):
+        owner, limits = spec.name, [(line.start, line.end, line.mva) for line in spec.line_limits]
+    else:
+        owner, limits = TSO, [(line.start, line.end, line.mw) for line in spec.line_limits]
+    limited: set[int] = set()
+    for number, (start, end, limit) in enumerate(limits):
+        at = f"{key}.line_limits[{number}]"
+        locate(grid, start, f"{at}.from", owner)
+        locate(grid, end, f"{at}.to", owner)
+        lines = grid.lines_between(start, end)
+        if not lines.size:
+            raise InputError(f"{at}: {grid.name} has no line between buses {start} and {end}.")
+        if lines[0] in limited:
+            raise InputError(f"{at} limits the line between buses {start} and {end} a second time.")
+        limited.add(lines[0])
+        rating[lines] = limit
+    return replace(grid, rating_mva=rating)
+
+
+def _with_voltage_limits(grid: Grid, spec: DsoSpec, key: str) -> Grid:
+    def limit(own: Floats, given: float | None) -> Floats:
+        return own if given is None else np.full(own.size, given)
+
+    lowest = limit(grid.min_voltage_pu, spec.min_voltage_pu)
+    highest = limit(grid.max_voltage_pu, spec.max_voltage_pu)
+    held = spec.substation_voltage_pu
+    for bus in np.setdiff1d(np.arange(grid.buses.size), grid.substations):
+        # Without load a feeder sits at its substation's voltage, so that must be allowed.
+        if not (lowest[bus] < highest[bus] and lowest[bus] <= held <= highest[bus]):
+            raise InputError(
+                f"{key}: bus {grid.buses[bus]} of {grid.name} must stay between {lowest[bus]:g} "
+                f"and {highest[bus]:g} p.u., which leaves no room around the substation's "
+                f"{held:g}. Set min_voltage_pu and max_voltage_pu."
+            )
+    return replace(grid, min_voltage_pu=lowest, max_voltage_pu=highest, substation_voltage_pu=held)

@@ -1,0 +1,103 @@
+"""An operator's generating units over the whole run, from their keys."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexcosim.agents.grids.grid import Grid
+from flexcosim.agents.models.units import Units
+from flexcosim.protocols.wire import Floats
+from flexcosim.sims.errors import InputError
+from flexcosim.sims.scenario.operators import DsoSpec, Genco, Generator, Renewable, TsoSpec
+from flexcosim.sims.world.draws import Draws
+
+AnyUnit = Genco | Generator | Renewable
+
+
+@dataclass(frozen=True)
+class UnitTable:
+    """Arrays are PTU by unit."""
+
+    names: list[str]
+    kinds: list[str]
+    units: Units
+    min_mw: Floats
+    forecast_max_mw: Floats
+    actual_max_mw: Floats
+    output_mw: Floats
+    bid: Floats
+    down_bid: Floats
+
+
+def locate(grid: Grid, bus: int, key: str, owner: str) -> int:
+    """The position of a user's bus number."""
+    if bus not in grid.buses.tolist():
+        raise InputError(
+            f"{key} is {bus}, but {owner}'s grid ({grid.name}) has buses "
+            f"{grid.buses.min()} to {grid.buses.max()}."
+        )
+    return grid.position(bus)
+
+
+def make_units(
+    spec: TsoSpec | DsoSpec, key: str, operator: str, grid: Grid, draws: Draws, price: Floats | None
+) -> UnitTable:
+    groups = (
+        {"generators": "generator", "pv": "pv"}
+        if isinstance(spec, DsoSpec)
+        else {"gencos": "genco", "wind": "wind"}
+    )
+    names: list[str] = []
+    kinds, specs, positions, series = [], [], [], []
+    for field, kind in groups.items():
+        for number, unit in enumerate(getattr(spec, field)):
+            at, name = f"{key}.{field}[{number}]", unit.name or f"{kind}{number + 1}"
+            if name in names:
+                raise InputError(f'{at} is named "{name}", as is another unit of {operator}.')
+            names.append(name)
+            kinds.append(kind)
+            specs.append(unit)
+            positions.append(locate(grid, unit.bus, f"{at}.bus", operator))
+            series.append(
+                [*_outputs(unit, at, draws, operator, name), *_bids(unit, at, draws, price)]
+            )
+    columns = np.array(series).reshape(len(specs), 6, len(draws.horizon)).transpose(1, 2, 0)
+    return UnitTable(names, kinds, _constants(specs, positions), *columns)
+
+
+def _constants(specs: list[AnyUnit], positions: list[int]) -> Units:
+    ramps = [getattr(unit, "ramp_mw", None) for unit in specs]
+    return Units(
+        positions=np.array(positions, np.int64),
+        renewable=np.array([isinstance(unit, Renewable) for unit in specs], bool),
+        scheduled_by_owner=np.array(
+            [getattr(u, "output_mw", None) is not None for u in specs], bool
+        ),
+        ramp_mw=np.array([np.inf if ramp is None else ramp for ramp in ramps]),
+        min_mvar=np.array([getattr(unit, "min_mvar", 0.0) for unit in specs]),
+        max_mvar=np.array([getattr(unit, "max_mvar", 0.0) for unit in specs]),
+    )
+
+
+def _outputs(unit: AnyUnit, key: str, draws: Draws, *names: str) -> list[Floats]:
+    """The lowest output, the highest as forecast and in fact, and the owner's schedule."""
+    ones = np.ones(len(draws.horizon))
+    if isinstance(unit, Renewable):
+        forecast = unit.capacity_mw * draws.series(unit.profile, f"{key}.profile", 0, 1)
+        actual = forecast * (1 + draws.errors(unit.forecast_error, "unit", *names))
+        return [0 * ones, forecast, np.clip(actual, 0, unit.capacity_mw), forecast]
+    given = unit.min_mw if unit.output_mw is None else unit.output_mw
+    output = draws.series(given, f"{key}.output_mw", unit.min_mw, unit.max_mw)
+    return [unit.min_mw * ones, unit.max_mw * ones, unit.max_mw * ones, output]
+
+
+def _bids(unit: AnyUnit, key: str, draws: Draws, price: Floats | None) -> list[Floats]:
+    bid = down_bid = draws.series(unit.bid, f"{key}.bid")
+    if not isinstance(unit, Renewable) and unit.down_bid is not None:
+        # A unit that paid back more than it asks could be moved up and down at a profit.
+        down_bid = draws.series(unit.down_bid, f"{key}.down_bid", highest=bid)
+    if not unit.bid_follows_price:
+        return [bid, down_bid]
+    if price is None:
+        raise InputError(f"{key}.bid_follows_price is set, but prices.energy is missing.")
+    return [bid + price, down_bid + price]

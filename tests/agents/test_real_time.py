@@ -1,0 +1,77 @@
+"""An aggregator in the PTU market: its bids, its state and its rebound."""
+
+import numpy as np
+import pytest
+
+import flexcosim
+from flexcosim.agents.aggregation.bids import Steps, bid_value
+from flexcosim.protocols.messages.market import BidCurve
+from support import small_system
+
+
+def with_battery(need_mw, start="2024-01-02", **battery):
+    """A peaker at 200 covers what the slow Genco cannot, so a need calls on the battery first."""
+    batteries = [{"power_mw": 1, "capacity_mwh": 2, "efficiency": 0.9, "wear_cost": 5, **battery}]
+    scenario = small_system(
+        len(need_mw),
+        market={"need_mw": {7: need_mw}},
+        aggregators=[{"name": "agg", "parent": "dso", "bus": 2, "batteries": batteries}],
+    )
+    scenario["time"]["start"] = start
+    scenario["tso"]["gencos"][0]["ramp_mw"] = 1
+    scenario["tso"]["gencos"].append({"bus": 2, "max_mw": 50, "output_mw": 0, "bid": 200})
+    return scenario
+
+
+def test_steps_merge_at_the_narrowest_gaps_and_fill_in_merit_order():
+    steps = Steps(np.arange(4), np.array([1.0, 3, 2, 2]), np.array([12.0, 10, 50, 50]))
+    mw, cost = steps.curve(2)
+    assert (mw.tolist(), cost.tolist()) == ([4, 4], [10.5, 50])
+    assert steps.fill(5).tolist() == [1, 3, 0.5, 0.5]
+    assert not steps.fill(-1).any()
+
+
+def test_the_value_of_an_order():
+    curve = BidCurve(reference_mw=0, up_mw=[1, 2], up_price=[10, 30], down_mw=[4], down_price=[5])
+    assert (bid_value(curve, 2), bid_value(curve, -3)) == (40, -15)
+
+
+def test_a_bid_covers_the_recovery():
+    log = flexcosim.study("market", with_battery([0, 0])).tables["messages"]
+    curve = BidCurve.model_validate_json(log.body[log.type == "BidCurve"].iloc[0])
+    assert curve.up_price == pytest.approx([50 / 0.81 + 2 * 5])
+    assert curve.down_price == pytest.approx([50 * 0.81 - 2 * 5])
+
+
+@pytest.mark.parametrize("scheme", ["admm", "monolithic"])
+def test_state_carries_on_and_the_rebound_shows(scheme):
+    results = flexcosim.study("market", with_battery([3] + [0] * 7), scheme=scheme)
+    device, market = results.tables["devices"], results.tables["market"]
+    power = device.power_mw.to_numpy()
+    assert power[0] == pytest.approx(-1, abs=1e-4)
+    assert (power[1:] > 0.01).all()
+    stored = np.where(power > 0, 0.9 * power, power / 0.9) / 4
+    assert device.energy_mwh.to_numpy() == pytest.approx(1 + stored.cumsum())
+    remaining = (1 - device.energy_mwh.iloc[-1]) / (1 - device.energy_mwh.iloc[0])
+    assert remaining == pytest.approx(np.exp(-7 / 4), abs=1e-3)
+    assert market.need_mw[1:].to_numpy() == pytest.approx(power[1:], abs=0.01)
+
+
+def test_an_empty_battery_stops_selling():
+    results = flexcosim.study("market", with_battery([5, 6, 7], capacity_mwh=0.5))
+    assert results.tables["devices"].power_mw.tolist() == pytest.approx([-0.9, 0, 0], abs=1e-3)
+    assert results.summary["device_violations"] == 0
+
+
+def test_state_carries_across_midnight():
+    results = flexcosim.run(with_battery([0, 4, 0, 0], "2024-01-02T23:30"))
+    energy = results.tables["devices"].energy_mwh
+    assert energy[1] == pytest.approx(1 - 0.25 / 0.9, abs=1e-4)
+    assert energy[2] == pytest.approx(energy[1], abs=1e-4)
+
+
+def test_a_battery_that_must_return_sells_only_what_it_can_recover():
+    results = flexcosim.run(with_battery([5, 6, 7, 8], return_to_start=True))
+    assert results.tables["devices"].power_mw[0] < -0.5
+    assert results.tables["devices"].energy_mwh.iloc[-1] == pytest.approx(1, abs=1e-6)
+    assert results.summary["device_violations"] == 0

@@ -1,0 +1,138 @@
+"""Privacy is structure: what an agent can reach, and that it needs nothing but messages."""
+
+import gc
+import multiprocessing
+import types
+from collections.abc import Generator
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from flexcosim.agents.agent import Agent
+from flexcosim.agents.devices.fleet import Fleet
+from flexcosim.agents.grids.grid import Grid
+from flexcosim.protocols.bus import Bus
+from flexcosim.sims.scenario.load import load
+from flexcosim.sims.world import scheduler
+from flexcosim.sims.world.cast import make_agents
+from flexcosim.sims.world.system import make_system
+
+SHORT = {"time.start": "2025-05-14T23:30", "time.periods": 3}
+CODE = (type, types.ModuleType, types.FunctionType, types.BuiltinFunctionType)
+
+
+def demo_system(**overrides):
+    loaded = load("demo", SHORT | overrides)
+    return make_system(loaded.scenario, loaded.horizon)
+
+
+def simulate(system):
+    simulation = scheduler.Simulation(system)
+    simulation.run_model()
+    return simulation
+
+
+def reachable(root):
+    found, todo = {}, [root]
+    while todo:
+        item = todo.pop()
+        if id(item) not in found and not isinstance(item, CODE):
+            found[id(item)] = item
+            todo += [item.base] if isinstance(item, np.ndarray) else gc.get_referents(item)
+    return found
+
+
+@pytest.fixture(scope="module")
+def finished():
+    simulation = simulate(demo_system())
+    return simulation, {seat.party.name: reachable(seat.party) for seat in simulation.agents}
+
+
+def test_no_agent_can_reach_another_or_the_world(finished):
+    for name, objects in finished[1].items():
+        assert [item.name for item in objects.values() if isinstance(item, Agent)] == [name]
+        for item in objects.values():
+            assert not type(item).__module__.startswith(("flexcosim.sims", "mesa"))
+            assert not isinstance(item, Bus | Fleet)
+    grids = {n: {g.name for g in o.values() if isinstance(g, Grid)} for n, o in finished[1].items()}
+    assert (grids["tso"], grids["town"], grids["market"]) == ({"case30"}, {"case33bw"}, set())
+
+
+def test_no_writable_memory_is_shared(finished):
+    simulation, agents = finished
+    owners = {}
+    for name, objects in {**agents, "plant": reachable(simulation.plant)}.items():
+        for key, item in objects.items():
+            if isinstance(item, np.ndarray) and item.flags.writeable:
+                assert owners.setdefault(key, name) == name
+    assert set(owners.values()) >= {"tso", "town", "plant"}
+
+
+def test_a_private_figure_never_leaves_its_owner():
+    secrets = {"town": 0.4321987, "tso": 79.87654321}
+    overrides = {
+        "dsos.town.generators.chp.max_mvar": secrets["town"],
+        "tso.gencos.base.max_mw": secrets["tso"],
+    }
+    for seat in simulate(demo_system(**overrides)).agents:
+        arrays = [a for a in reachable(seat.party).values() if isinstance(a, np.ndarray)]
+        for owner, secret in secrets.items():
+            known = any((array == secret).any() for array in arrays)
+            assert known == (seat.party.name == owner)
+
+
+def pack(message):
+    return None if message is None else (type(message), message.encode())
+
+
+def unpack(packed):
+    return None if packed is None else packed[0].model_validate_json(packed[1])
+
+
+def host(pipe):
+    """Runs all agents in a process that hears of the run only through encoded messages."""
+    agents, talks = {agent.name: agent for agent in make_agents(demo_system(), True)}, []
+    for name, sender, packed in iter(pipe.recv, None):
+        if name is None:
+            answer, replies = talks.pop(), {key: unpack(reply) for key, reply in packed.items()}
+        else:
+            answer, replies = agents[name].handle(unpack(packed), sender), None
+        try:
+            if isinstance(answer, Generator):
+                requests = answer.send(replies)
+                talks.append(answer)
+                pipe.send({key: pack(request) for key, request in requests.items()})
+                continue
+        except StopIteration as end:
+            answer = end.value
+        pipe.send(pack(answer))
+
+
+class Remote:
+    def __init__(self, agent, pipe):
+        self.name, self.role, self.pipe = agent.name, agent.role, pipe
+
+    def handle(self, message, sender):
+        self.pipe.send((self.name, sender, pack(message)))
+        while isinstance(answer := self.pipe.recv(), dict):
+            replies = yield {key: unpack(request) for key, request in answer.items()}
+            self.pipe.send((None, None, {key: pack(reply) for key, reply in replies.items()}))
+        return unpack(answer)
+
+
+def test_agents_run_unchanged_in_another_process(finished, monkeypatch):
+    monkeypatch.syspath_prepend(str(__file__).rsplit("tests", 1)[0])
+    context = multiprocessing.get_context("spawn")
+    here, there = context.Pipe()
+    process = context.Process(target=host, args=(there,), daemon=True)
+    process.start()
+    there.close()
+    monkeypatch.setattr(
+        scheduler, "make_agents", lambda *args: [Remote(a, here) for a in make_agents(*args)]
+    )
+    remote = simulate(demo_system()).tables.frames()
+    here.send(None)
+    process.join()
+    for name, table in finished[0].tables.frames().items():
+        pd.testing.assert_frame_equal(remote[name], table, check_exact=True)

@@ -1,0 +1,74 @@
+import errno
+import json
+
+import pandas as pd
+import pytest
+
+import flexcosim
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    prices = tmp_path_factory.mktemp("input") / "prices.csv"
+    prices.write_text("time,price\n2025-05-14 00:00,41.7\n2025-05-14 01:00,30\n")
+    overrides = {
+        "time.periods": 2,
+        "prices.energy": {"file": prices},
+        "market.need_mw": {"7": 1.5},
+        "tso.gencos.base.name": "NA",
+        "tso.gencos.steam.name": "007",
+    }
+    found = flexcosim.run("demo", overrides=overrides)
+    prices.unlink()
+    return found
+
+
+def test_results_open_as_they_were_saved(results, tmp_path):
+    opened = flexcosim.load_results(results.save(tmp_path / "out"))
+    assert (opened.summary, opened.scenario) == (results.summary, results.scenario)
+    assert opened.manifest == results.manifest
+    assert opened.manifest["inputs"][0]["key"] == "prices.energy"
+    assert opened.tables.keys() == results.tables.keys()
+    for name, table in results.tables.items():
+        pd.testing.assert_frame_equal(opened.tables[name], table, check_exact=True)
+
+
+def test_the_stored_scenario_runs_again_without_its_files(results, tmp_path):
+    assert (
+        flexcosim.run(results.save(tmp_path / "out") / "scenario.toml").summary == results.summary
+    )
+
+
+def test_nothing_is_overwritten_unasked(results, tmp_path):
+    folder = results.save(tmp_path / "out")
+    with pytest.raises(flexcosim.InputError, match="holds earlier results"):
+        results.save(folder)
+    results.save(folder, overwrite=True)
+    (folder / "notes.txt").write_text("mine")
+    with pytest.raises(flexcosim.InputError, match=r"holds notes\.txt"):
+        results.save(folder, overwrite=True)
+    with pytest.raises(flexcosim.InputError, match="is a file"):
+        results.save(folder / "notes.txt" / "below")
+
+
+def test_a_failed_save_leaves_earlier_results_whole(results, tmp_path, monkeypatch):
+    folder = results.save(tmp_path / "out")
+
+    def full_disk(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(pd.DataFrame, "to_csv", full_disk)
+    with pytest.raises(flexcosim.RunError, match="No space left"):
+        results.save(folder, overwrite=True)
+    assert flexcosim.load_results(folder).summary == results.summary
+    assert list(tmp_path.iterdir()) == [folder]
+
+
+def test_newer_or_damaged_results_are_refused(results, tmp_path):
+    folder = results.save(tmp_path / "out")
+    (folder / "market.csv").unlink()
+    with pytest.raises(flexcosim.InputError, match="damaged"):
+        flexcosim.load_results(folder)
+    (folder / "manifest.json").write_text(json.dumps({"format": 99}))
+    with pytest.raises(flexcosim.InputError, match="has format 99"):
+        flexcosim.load_results(folder)

@@ -1,0 +1,106 @@
+import copy
+import random
+
+import pytest
+
+import flexcosim
+from flexcosim.sims.scenario.load import load
+from flexcosim.sims.scenario.overrides import parse_override
+from flexcosim.sims.world import scheduler
+from flexcosim.sims.world.system import make_system
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("market.roh=1", 'demo: market.roh is not a known key. Did you mean "rho"?'),
+        ("dsos.0.pv.0.capacity=1", 'dsos[0].pv[0].capacity is not a known key. Did you mean "capa'),
+        ('prices.energy={fil="x"}', 'prices.energy.fil is not a known key. Did you mean "file"?'),
+        ('prices.energy={file="gone.csv"}', "gone.csv does not exist"),
+        ("prices.energy=[1, 2]", "prices.energy has 2 values, but the horizon has 96 PTUs"),
+        ("prices.energy=cheap", "prices.energy is 'cheap', but it should be a valid number"),
+        ("prices={}", "bid_follows_price is set, but prices.energy is missing"),
+        ("prices.energy=2990", "Raise market.unserved_price"),
+        (
+            "aggregators[2].bus=41",
+            "aggregators[2].bus is 41, but country's grid (case33bw) has buses 1 to 33.",
+        ),
+        ("dsos.town.bus=31", "dsos[0].bus is 31, but tso's grid (case30) has buses 1 to 30."),
+        ("market.need_mw.77=1", "a bus in market.need_mw is 77"),
+        ("market.need_mw.north=1", "its keys must be bus numbers"),
+        ("dsos.town.line_limits.0.to=9", "case33bw has no line between buses 1 and 9"),
+        ("dsos.town.grid=case30", "dsos[0].grid: case30 is not radial: buses"),
+        ("dsos.town.grid=case33", 'Did you mean "case33bw"?'),
+        ("tso.grid=case16ci", "case16ci is not one connected grid"),
+        ('dsos.0={name="town",grid="case16ci",bus=7}', "bus 4 of case16ci must stay between 1 and"),
+        ("dsos.1.name=town", 'dsos[1] is named "town", but dsos[0] uses that name'),
+        ("dsos.1.name=tso", "flexcosim itself uses that name"),
+        ("dsos.twon.bus=3", 'the list has no entry "twon". Did you mean "town"?'),
+        ("aggregators.0.parent=twon", 'aggregators[0].parent is "twon"'),
+        ("aggregators.0.batteries.0.soc=50", "soc is 50, but it should be less than or equal to 1"),
+        ("aggregators.0.batteries.0.power_mw=nan", "power_mw is nan, but it should be a finite"),
+        ("tso.gencos.base.output_mw=81", "output_mw is 81 in PTU 1 (2025-05-14 00:00 CEST), above"),
+        ("tso.gencos.base.down_bid=0", "down_bid is 0 in PTU 1"),
+        ("tso.gencos.base.min_mw=90", "tso.gencos[0] has min_mw 90 above max_mw 80."),
+        ("tso.gencos=[]", "needs a Genco without output_mw"),
+        ("tso.load_error=true", "tso.load_error is True, but it should be a valid number"),
+        ("market.settlement=bid", "dsos[0].bid is missing"),
+        ("market.scheme=amdd", 'Did you mean "admm"?'),
+        ("aggregation.method=sumed", 'Did you mean "summed"?'),
+        ("time.timezone=Europe/Amsterdm", 'Did you mean "Europe/Amsterdam"?'),
+        ("time.start=2024-03-31T02:30:00", "skips or repeats"),
+        ("time.start=2024-01-02T00:07:00", "not the start of a 15-minute PTU"),
+        ("time.start=2024-01-02T00:00:00Z", "without an offset"),
+        ("time={start=2024-01-02,days=1,periods=4}", "time has both days and periods"),
+        ("format=2", "it has format 2, and this flexcosim reads up to 1"),
+        ("seed.x=1", "cannot set seed.x: seed is not a table"),
+    ],
+)
+def test_bad_input_is_explained_before_anything_is_solved(change, message, monkeypatch):
+    monkeypatch.setattr(scheduler.Simulation, "step", lambda _: pytest.fail("the run started"))
+    with pytest.raises(flexcosim.InputError) as error:
+        flexcosim.run("demo", overrides=dict([parse_override(change)]))
+    assert message in str(error.value)
+
+
+def test_paths_count_from_the_scenario_but_in_overrides_from_the_working_folder(
+    tmp_path, monkeypatch
+):
+    scenario = flexcosim.copy_example("jiang", tmp_path / "case")
+    scenario.write_text(scenario.read_text().replace("energy = 35", 'energy = {file = "p.csv"}'))
+    for folder, price in ((tmp_path, 1), (scenario.parent, 2)):
+        (folder / "p.csv").write_text(f"time,price\n2020-12-01 12:00,{price}\n")
+    monkeypatch.chdir(tmp_path)
+    assert load(scenario, {}).scenario.prices.energy.root == [2]
+    assert load(scenario, {"prices.energy.file": "p.csv"}).scenario.prices.energy.root == [1]
+
+
+def test_a_callers_dict_is_left_as_it_was():
+    scenario = {"format": 1, "time": {"start": "2024-01-02", "days": 2}}
+    assert len(load(scenario, {"time.periods": 5}).horizon) == 5
+    assert scenario == {"format": 1, "time": {"start": "2024-01-02", "days": 2}}
+
+
+def places(node):
+    for key in list(node) if isinstance(node, dict) else range(len(node)):
+        yield node, key
+        if isinstance(node[key], dict | list):
+            yield from places(node[key])
+
+
+def test_a_damaged_scenario_never_ends_in_a_traceback():
+    whole = load("demo", {"time.periods": 2}).scenario.model_dump(by_alias=True, exclude_none=True)
+    junk = [-1, 0, 1e300, 10**30, "", "x/y", [], [1], {}, {"a": 1}, True, float("inf")]
+    rng, refused = random.Random(0), 0
+    for _ in range(400):
+        scenario = copy.deepcopy(whole)
+        node, key = rng.choice(list(places(scenario)))
+        node[key] = rng.choice(junk)
+        if rng.random() < 0.2:
+            del node[key]
+        try:
+            loaded = load(scenario, {})
+            make_system(loaded.scenario, loaded.horizon)
+        except flexcosim.InputError:
+            refused += 1
+    assert refused > 200
