@@ -1,35 +1,48 @@
 """The aggregator: offers its devices and its children as one, and splits what is ordered."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from flexcosim.agents.agent import Agent, Handlers
-from flexcosim.agents.aggregation.bids import Steps
-from flexcosim.agents.aggregation.children import MONOLITHIC
-from flexcosim.agents.aggregation.models import fleet_problem
-from flexcosim.agents.aggregation.offers import device_offers, sum_offers
+from flexcosim.agents.aggregation.bids import MeritOrder
+from flexcosim.agents.aggregation.children import total_of
+from flexcosim.agents.aggregation.methods import METHODS
+from flexcosim.agents.aggregation.portfolio import Portfolio
 from flexcosim.agents.aggregation.recovery import Recovery
-from flexcosim.agents.devices.envelope import Stores
-from flexcosim.agents.solving.modes import solve_exclusive
-from flexcosim.agents.solving.solver import Solver
-from flexcosim.protocols.bus import PLANT, Conversation, tell
+from flexcosim.protocols.bus import PLANT, Conversation, ask, tell
 from flexcosim.protocols.messages.day_ahead import (
-    FlexOffer,
     FlexOrder,
     OfferRequest,
-    PriceOutlook,
+    ProfileRequest,
     Prognosis,
     PrognosisRequest,
+    RecoveryTerms,
+    RestartRequest,
 )
-from flexcosim.protocols.messages.local import DeviceForecast, DeviceSetpoints, DeviceState
-from flexcosim.protocols.messages.market import Activation, BidCurve, BidRequest, Disclosure
-from flexcosim.protocols.wire import Role
+from flexcosim.protocols.messages.local import (
+    DeviceForecast,
+    DeviceSetpoints,
+    DeviceState,
+    FlattenPlan,
+    FlattenRequest,
+    ScheduleRequest,
+)
+from flexcosim.protocols.messages.market import Activation, BidCurve, BidRequest
+from flexcosim.protocols.wire import Message, Role
+
+_FLATTEN_SCALE = 10.0  # the objective is scaled to this typical price, which suits the solvers
 
 
 class Aggregator(Agent):
+    """Of its children it knows the names."""
+
     role = Role.AGGREGATOR
 
-    def __init__(self, name: str, hours: float, recovery_hours: float) -> None:
-        self.name = name
+    def __init__(
+        self, name: str, children: Sequence[str], hours: float, recovery_hours: float
+    ) -> None:
+        self.name, self._children = name, tuple(children)
         self._hours, self._recovery_hours = hours, recovery_hours
 
     def handlers(self) -> Handlers:
@@ -37,61 +50,91 @@ class Aggregator(Agent):
             DeviceForecast: self._on_forecast,
             PrognosisRequest: self._report_baseline,
             OfferRequest: self._offer,
-            FlexOrder: self._disaggregate,
-            PriceOutlook: self._on_outlook,
+            ProfileRequest: self._follow_up,
+            RestartRequest: self._follow_up,
+            FlexOrder: self._deliver,
+            FlattenRequest: self._flatten,
+            ScheduleRequest: self._report_schedule,
+            RecoveryTerms: self._on_terms,
             DeviceState: self._on_state,
             BidRequest: self._bid,
             Activation: self._activate,
         }
 
     def _on_forecast(self, forecast: DeviceForecast) -> None:
-        self._stores = Stores.of(forecast.envelope, self._hours)
-        self._plan_mw = self._stores.baseline_mw
+        self._portfolio = Portfolio(self.name, forecast, self._hours)
 
-    def _report_baseline(self, _: PrognosisRequest) -> Prognosis:
-        return Prognosis(power_mw=self._plan_mw.sum(axis=0))
+    def _report_baseline(self, request: PrognosisRequest) -> Conversation[Prognosis]:
+        return self._commit((yield from ask(dict.fromkeys(self._children, request), Prognosis)))
 
-    def _offer(self, request: OfferRequest) -> FlexOffer | Disclosure:
-        self._problem = fleet_problem(self._stores, request.end_price)
-        if request.method == MONOLITHIC:
-            return Disclosure(problem=self._problem.pack())
-        offers = device_offers(self._stores, request.end_price)
-        return FlexOffer(offers=(sum_offers(offers, self._hours),))
+    def _offer(self, request: OfferRequest) -> Conversation[Message]:
+        self._method = METHODS[request.procedure.method](self._portfolio, self._children, request)
+        return self._method.offer()
 
-    def _disaggregate(self, order: FlexOrder) -> Prognosis:
-        problem = self._problem
-        if order.values is not None:
-            self._plan_mw = order.values[problem["device_power"]]
-        else:
-            miss = problem.add_variables("miss", order.power_mw.size, curvature=1e6)
-            rows = problem.add_rows("order", miss.size, order.power_mw)
-            problem.add_terms(rows, miss)
-            problem.add_terms(rows, problem["power"])
-            solver = Solver(problem, f"the disaggregation of {self.name}")
-            self._plan_mw = solve_exclusive(solver)["device_power"]
-        return Prognosis(power_mw=self._plan_mw.sum(axis=0))
+    def _follow_up(self, message: Message) -> Conversation[Message]:
+        return self._method.follow_up(message)
 
-    def _on_outlook(self, outlook: PriceOutlook) -> None:
-        self._recovery = Recovery(self._stores, self._plan_mw, outlook.price, self._recovery_hours)
+    def _deliver(self, order: FlexOrder) -> Conversation[Prognosis]:
+        return self._commit((yield from self._method.deliver(order)))
 
-    def _on_state(self, state: DeviceState) -> None:
-        self._leeway = self._recovery.leeway(state.slot, state.energy_mwh)
+    def _commit(self, children: dict[str, Prognosis]) -> Prognosis:
+        own = self._portfolio
+        self._schedule_mw = own.plan_mw.sum(axis=0) + total_of(children, own.periods)
+        return Prognosis(power_mw=self._schedule_mw)
 
-    def _bid(self, request: BidRequest) -> BidCurve:
-        leeway = self._leeway
-        owners = np.arange(leeway.reference_mw.size)
-        self._up = Steps(owners, leeway.reference_mw - leeway.min_mw, leeway.up_price)
-        self._down = Steps(owners, leeway.max_mw - leeway.reference_mw, -leeway.down_price)
-        up_mw, up_cost = self._up.curve(request.steps)
-        down_mw, down_cost = self._down.curve(request.steps)
-        return BidCurve(
-            reference_mw=leeway.reference_mw.sum(),
-            up_mw=up_mw,
-            up_price=up_cost,
-            down_mw=down_mw,
-            down_price=-down_cost,
+    def _flatten(self, task: FlattenRequest) -> Conversation[FlattenPlan]:
+        """As the root, minimise the squared flow (Offergeld et al., eq. 13)."""
+        own, method = self._portfolio, METHODS[task.procedure.method]
+        baseline = (yield from self._report_baseline(PrognosisRequest())).power_mw
+        flow = task.base_flow_mw + baseline
+        weight = _FLATTEN_SCALE / max(np.abs(flow).mean(), 1e-4)
+        request = OfferRequest(
+            procedure=task.procedure,
+            with_costs=False,
+            end_price=0.0,
+            price_scale=_FLATTEN_SCALE,
+            breach_price=100 * _FLATTEN_SCALE + 10 * weight * np.abs(flow).max(),
+            price=weight * flow if method.needs_price else None,
+        )
+        own.open(request)
+        request = own.passed_on(request, len(self._children))
+        children = yield from method.collect(self._children, request, own.periods, self._hours)
+        goal = own.aiming_at(-task.base_flow_mw, weight)
+        solution, _ = yield from children.procure(goal)
+        own.plan_mw = own.devices_in(solution)
+        relaxed = solution.relaxed or solution
+        return FlattenPlan(
+            baseline_mw=baseline, power_mw=solution["power"], relaxed_mw=relaxed["power"]
         )
 
+    def _report_schedule(self, _: ScheduleRequest) -> DeviceSetpoints:
+        return DeviceSetpoints(power_mw=self._portfolio.plan_mw)
+
+    def _on_terms(self, terms: RecoveryTerms) -> Conversation[None]:
+        """What is spare at its connection and above is split evenly with the children."""
+        own = self._portfolio
+        members = own.members(len(self._children))
+        share = RecoveryTerms(
+            price=terms.price,
+            below_mw=np.clip(self._schedule_mw - own.min_mw, 0, terms.below_mw) / members,
+            above_mw=np.clip(own.max_mw - self._schedule_mw, 0, terms.above_mw) / members,
+        )
+        self._recovery = Recovery(own.stores, own.plan_mw, share, self._recovery_hours)
+        return tell(dict.fromkeys(self._children, share))
+
+    def _on_state(self, state: DeviceState) -> None:
+        self._state = state
+
+    def _bid(self, request: BidRequest) -> Conversation[BidCurve]:
+        own, slot = self._portfolio, self._state.slot
+        curves = yield from ask(dict.fromkeys(self._children, request), BidCurve)
+        leeway = self._recovery.leeway(slot, self._state.energy_mwh)
+        self._merit = MeritOrder(leeway, list(curves.values()), own.min_mw[slot], own.max_mw[slot])
+        return self._merit.curve(request.steps)
+
     def _activate(self, order: Activation) -> Conversation[None]:
-        given = self._up.fill(order.flexibility_mw) - self._down.fill(-order.flexibility_mw)
-        return tell({PLANT: DeviceSetpoints(power_mw=self._leeway.reference_mw - given)})
+        setpoints, parts = self._merit.split(order.flexibility_mw)
+        orders = {
+            n: Activation(flexibility_mw=mw) for n, mw in zip(self._children, parts, strict=True)
+        }
+        return tell({**orders, PLANT: DeviceSetpoints(power_mw=setpoints)})

@@ -5,20 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcosim.agents.agent import Agent, Handlers
-from flexcosim.agents.aggregation.children import collect_offers
+from flexcosim.agents.aggregation.children import Goal
+from flexcosim.agents.aggregation.methods import METHODS
 from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.grids.power_flow import Flow, PowerFlow
 from flexcosim.agents.models.feeder_dispatch import FeederDispatch
-from flexcosim.agents.models.hosting import limit_feeder
-from flexcosim.agents.solving.modes import solve_exclusive
+from flexcosim.agents.models.hosting import Hosting
 from flexcosim.agents.solving.problem import Problem, Solution
-from flexcosim.agents.solving.solver import Solver
 from flexcosim.protocols.bus import PLANT, Conversation, ask, tell
 from flexcosim.protocols.messages.day_ahead import (
     OfferRequest,
     PriceOutlook,
+    Procedure,
     Prognosis,
     PrognosisRequest,
+    RecoveryTerms,
 )
 from flexcosim.protocols.messages.local import Gate, GridForecast, GridSetpoints, Nowcast
 from flexcosim.protocols.messages.market import (
@@ -35,7 +36,7 @@ from flexcosim.protocols.messages.market import (
     PriceSignal,
     Proposal,
 )
-from flexcosim.protocols.wire import Floats, Role
+from flexcosim.protocols.wire import Floats, Ints, Role
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class DsoRules:
 
     hours: float  # of a PTU
     unserved_price: float
-    method: str | None  # of aggregation; with None, aggregators keep their baselines day-ahead
+    procedure: Procedure | None  # with None, aggregators keep their baselines day-ahead
     bid_steps: int | None
 
 
@@ -79,29 +80,45 @@ class Dso(Agent):
 
     def _on_outlook(self, outlook: PriceOutlook) -> Conversation[None]:
         self._outlook = outlook.price
-        return tell(dict.fromkeys(self._feeder.aggregators, outlook))
+        below, above = self._hosting.spare_mw()
+        terms = RecoveryTerms(price=outlook.price, below_mw=below, above_mw=above)
+        return tell(dict.fromkeys(self._feeder.aggregators, terms))
 
     def _schedule_day(self, request: PrognosisRequest) -> Conversation[Prognosis]:
         prognoses = yield from ask(dict.fromkeys(self._feeder.aggregators, request), Prognosis)
-        if prognoses and self._rules.method is not None:
-            prognoses = yield from self._activate(self._rules.method, self._profiles(prognoses))
-        return Prognosis(power_mw=self._forecast_flow(self._profiles(prognoses)).import_mw)
+        self._host(prognoses)
+        if prognoses and self._rules.procedure is not None:
+            self._host((yield from self._activate(self._rules.procedure)))
+        return Prognosis(power_mw=self._hosting.flow.import_mw)
 
-    def _activate(self, method: str, baseline_mw: Floats) -> Conversation[dict[str, Prognosis]]:
+    def _activate(self, procedure: Procedure) -> Conversation[dict[str, Prognosis]]:
         """Order the profiles that cost least at the wholesale price, within the feeder's limits."""
-        price, hours = self._day.energy_price, self._rules.hours
-        request = OfferRequest(method=method, end_price=price.mean())
-        children = yield from collect_offers(self._feeder.aggregators, request, hours)
-        problem = Problem()
-        power = children.attach(problem).T
-        problem.cost[power] += hours * price[:, None]
-        limit_feeder(problem, self._feeder, power, baseline_mw, self._forecast_flow(baseline_mw))
-        solution = solve_exclusive(Solver(problem, f"the day-ahead schedule of {self.name}"))
-        return (yield from children.order(solution))
+        hours, method = self._rules.hours, METHODS[procedure.method]
+        price, unserved_price = hours * self._day.energy_price, hours * self._rules.unserved_price
+        price_scale = max(np.abs(price).mean(), unserved_price / 300)
+        breach_price = max(unserved_price, 100 * price_scale)
+        request = OfferRequest(
+            procedure=procedure,
+            with_costs=True,
+            end_price=self._day.energy_price.mean(),
+            price_scale=price_scale,
+            breach_price=breach_price,
+            price=price if method.needs_price else None,
+        )
 
-    def _profiles(self, prognoses: dict[str, Prognosis]) -> Floats:
+        def build(problem: Problem, power: Ints) -> None:
+            problem.cost[power] += price
+            self._hosting.limit(problem, power.T, breach_price)
+
+        children = yield from method.collect(self._feeder.aggregators, request, price.size, hours)
+        goal = Goal(f"the day-ahead schedule of {self.name}", build, constrained=True)
+        _, prognoses = yield from children.procure(goal)
+        return prognoses
+
+    def _host(self, prognoses: dict[str, Prognosis]) -> None:
         profiles = np.array([prognosis.power_mw for prognosis in prognoses.values()])
-        return profiles.reshape(-1, len(self._day.load_mw)).T
+        consumption_mw = profiles.reshape(-1, len(self._day.load_mw)).T
+        self._hosting = Hosting(self._feeder, consumption_mw, self._forecast_flow(consumption_mw))
 
     def _forecast_flow(self, consumption_mw: Floats) -> Flow:
         day, units = self._day, self._feeder.units

@@ -55,13 +55,13 @@ class Bus:
         self, links: Iterable[tuple[str, str]], forbidden: Iterable[type[Message]] = ()
     ) -> None:
         self._parties: dict[str, Party] = {}
-        self._roles = {CLOCK: Role.CLOCK}
+        self._roles = {CLOCK: Role.CLOCK, PLANT: Role.PLANT}
         self._links = {frozenset(link) for link in links}
         self._forbidden = tuple(forbidden)
         self._log: list[Record] = []
 
     def join(self, party: Party) -> None:
-        if party.name in self._roles:
+        if party.name in self._parties or self._roles.get(party.name, party.role) != party.role:
             raise ProtocolError(f'two parties are named "{party.name}"')
         self._parties[party.name] = party
         self._roles[party.name] = party.role

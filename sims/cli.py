@@ -17,7 +17,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 
 Scenario = Annotated[str, typer.Argument(help="A TOML file, or a bundled example such as demo.")]
 Scheme = Annotated[str | None, typer.Option(help="admm, monolithic or tso-only.")]
-Method = Annotated[str | None, typer.Option(help="The aggregation method: summed.")]
+Method = Annotated[str | None, typer.Option(help="summed, grouped, inner or exact.")]
 Seed = Annotated[int | None, typer.Option(help="Replaces the scenario's seed.")]
 Out = Annotated[
     Path | None, typer.Option(help="The results folder; by default a new one in results/.")
@@ -31,6 +31,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print the summary alone, as 
 
 _WARNINGS = {
     "unconverged_ptus": "PTUs did not converge and were closed safely: see market.csv",
+    "unconverged_plans": "day-ahead plans ran out of rounds and may cost more than the optimum",
     "device_violations": "device limits were broken: see violations.csv",
     "grid_violations": "grid limits were broken: see violations.csv",
     "unserved_mwh": "MWh of need went unserved: see market.csv and dsos.csv",
@@ -71,7 +72,7 @@ def run(
 
 @app.command()
 def study(
-    stage: Annotated[str, typer.Argument(help="market")],
+    stage: Annotated[str, typer.Argument(help="market or aggregation.")],
     scenario: Scenario,
     scheme: Scheme = None,
     method: Method = None,

@@ -9,6 +9,7 @@ from rich.progress import track
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.results.summary import balances, summarise
 from flexcosim.sims.scenario.load import Loaded, blaming
+from flexcosim.sims.world.cast import make_procedure
 from flexcosim.sims.world.scheduler import Simulation
 from flexcosim.sims.world.system import make_system
 
@@ -29,5 +30,5 @@ def simulate(loaded: Loaded, progress: bool, whole_day: bool = True) -> Findings
         simulation.step()
     tables = simulation.tables.frames()
     tables["accounts"] = balances(tables["ledger"])
-    choices = {"scheme": scenario.market.scheme, "method": scenario.aggregation.method}
+    choices = {"scheme": scenario.market.scheme, "method": make_procedure(scenario).method}
     return choices | summarise(tables, horizon.hours), tables

@@ -1,8 +1,14 @@
 """Scenarios that several test modules share."""
 
+from datetime import time
 from pathlib import Path
 
 import numpy as np
+
+from flexcosim.sims.scenario.load import load
+from flexcosim.sims.world.draws import Draws
+from flexcosim.sims.world.site import Site
+from flexcosim.sims.world.tree import make_tree
 
 ROOT = Path(__file__).parent.parent
 
@@ -83,3 +89,84 @@ def random_market(seed, periods=1):
     return small_system(
         periods, seed=seed, market={"need_mw": need}, tso=tso, dsos=dsos, aggregators=aggregators
     )
+
+
+def random_devices(rng, kinds=("batteries", "evs", "heat_pumps"), size=1):
+    def uniform(low, high):
+        return {"uniform": [low, high]}
+
+    fleets = {
+        "batteries": {
+            "power_mw": uniform(0.004, 0.02),
+            "capacity_mwh": uniform(0.005, 0.04),
+            "soc": uniform(0.2, 0.8),
+            "efficiency": uniform(0.88, 0.97),
+        },
+        "evs": {
+            "arrival": uniform(time(7), time(20)),
+            "departure": uniform(time(1), time(6)),
+            "power_kw": uniform(6, 11),
+            "least_kwh": uniform(4, 20),
+            "expected_kwh": uniform(8, 28),
+            "max_kwh": uniform(10, 40),
+            "shortfall_price": 150,
+        },
+        "heat_pumps": {
+            "power_kw": uniform(4, 6),
+            "cop": uniform(2.8, 4),
+            "conductance_kw_per_k": uniform(0.15, 0.35),
+            "capacitance_kwh_per_k": uniform(4, 15),
+            "band_k": uniform(0.5, 2),
+            "cold_price": 0.01,
+            "warm_price": 0.003,
+        },
+    }
+    return {kind: [{"count": size * int(rng.integers(1, 4)), **fleets[kind]}] for kind in kinds}
+
+
+def random_tree(seed, ptu_minutes=60, limits=True, **fleet):
+    """Aggregators three levels deep, of which some have a connection limit."""
+    rng = np.random.default_rng(seed)
+    aggregators = [{"name": "root"}]
+    for middle in ("a", "b"):
+        leaves = [
+            {"name": f"{middle}{number}", "parent": middle, **random_devices(rng, **fleet)}
+            for number in range(rng.integers(1, 4))
+        ]
+        own = random_devices(rng, **fleet) if rng.random() < 0.3 else {}
+        limit = 0.018 * (len(leaves) + bool(own)) * fleet.get("size", 1)
+        limited = (
+            {"max_import_mw": limit, "max_export_mw": 0.01} if limits and rng.random() < 0.7 else {}
+        )
+        aggregators += [{"name": middle, "parent": "root", **own, **limited}, *leaves]
+    hours = np.arange(0, 24, ptu_minutes / 60)
+    wave = np.sin(2 * np.pi * hours / 12 + rng.uniform(0, 6)) + 0.4 * rng.standard_normal(
+        hours.size
+    )
+    return {
+        "format": 1,
+        "seed": seed,
+        "time": {"start": "2024-01-02", "ptu_minutes": ptu_minutes},
+        "weather": {"outdoor_c": {"synthetic": "temperature"}},
+        "aggregation": {"base_flow_mw": (fleet.get("size", 1) * (0.04 + 0.08 * wave)).tolist()},
+        "aggregators": aggregators,
+    }
+
+
+def one_aggregator(periods, outdoor_c=0, **devices):
+    """Hourly steps from midnight."""
+    return {
+        "format": 1,
+        "time": {"start": "2024-01-02", "periods": periods, "ptu_minutes": 60},
+        "weather": {"outdoor_c": outdoor_c},
+        "aggregators": [{"name": "agg", **devices}],
+    }
+
+
+def tree_of(scenario):
+    loaded = load(scenario, {})
+    return make_tree(loaded.scenario, Draws(loaded.horizon, loaded.scenario.seed, 1.0))
+
+
+def site_of(periods, outdoor_c=0, **devices):
+    return Site(tree_of(one_aggregator(periods, outdoor_c, **devices)).nodes["agg"], 1.0)

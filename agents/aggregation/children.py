@@ -1,57 +1,110 @@
-"""A parent's view of its aggregators: what they offered, as problems it can plan on."""
+"""A parent's view of its aggregators: what they offered, as problems that it can plan on."""
 
-from collections.abc import Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from flexcosim.agents.aggregation.models import add_total, offer_problem
+from flexcosim.agents.aggregation.models import (
+    add_total,
+    limit_softly,
+    offer_problem,
+    prefer_shares,
+)
+from flexcosim.agents.solving.modes import solve_exclusive
 from flexcosim.agents.solving.problem import Block, Problem, Solution
+from flexcosim.agents.solving.solver import Solver
 from flexcosim.protocols.bus import Conversation, ask
 from flexcosim.protocols.messages.day_ahead import FlexOffer, FlexOrder, OfferRequest, Prognosis
 from flexcosim.protocols.messages.market import Disclosure
-from flexcosim.protocols.wire import Ints, Message
-
-MONOLITHIC = "monolithic"
+from flexcosim.protocols.wire import Floats, Ints
 
 
-class Children:
-    def __init__(self, replies: Mapping[str, Message], hours: float) -> None:
-        self.replies = replies
-        self._hours = hours
-        self._blocks: dict[str, Block] = {}
+@dataclass(frozen=True)
+class Goal:
+    """A parent's own part of a problem. `build` gets the children's powers, child by PTU."""
 
-    def attach(self, problem: Problem) -> Ints:
-        """Stack each child in `problem`, and return their power variables, child by PTU."""
-        for name, reply in self.replies.items():
-            self._blocks[name] = problem.include(f"{name}/", self._model(reply))
-        return np.array([problem[f"{name}/power"] for name in self.replies])
+    subject: str
+    build: Callable[[Problem, Ints], None]
+    curvature: float = 0.0  # of the objective in the children's total power
+    constrained: bool = False  # whether limits tie the children together
+    solve: Callable[[Solver], Solution] = solve_exclusive
 
-    def order(self, solution: Solution) -> Conversation[dict[str, Prognosis]]:
-        orders = {
-            name: FlexOrder(
-                power_mw=solution[f"{name}/power"],
-                values=solution.values[block.columns]
-                if isinstance(self.replies[name], Disclosure)
-                else None,
-            )
-            for name, block in self._blocks.items()
-        }
-        return ask(orders, Prognosis)
 
-    def _model(self, reply: Message) -> Problem:
-        if isinstance(reply, Disclosure):
-            return Problem.unpack(reply.problem)
-        assert isinstance(reply, FlexOffer)
+class Children(ABC):
+    def __init__(self, request: OfferRequest, periods: int) -> None:
+        self.request, self.periods = request, periods
+
+    @abstractmethod
+    def attach(self, problem: Problem) -> list[Ints]:
+        """Add a model of each child to `problem`, and return their power variables."""
+
+    @abstractmethod
+    def orders(self, solution: Solution) -> dict[str, FlexOrder]: ...
+
+    def problem(self, goal: Goal) -> Problem:
         problem = Problem()
-        for number, offer in enumerate(reply.offers):
-            problem.include(f"{number}/", offer_problem(offer, self._hours))
-        add_total(problem, np.array([problem[f"{n}/power"] for n in range(len(reply.offers))]))
+        goal.build(problem, np.array(self.attach(problem), np.int64).reshape(-1, self.periods))
         return problem
 
+    def procure(self, goal: Goal) -> Conversation[tuple[Solution, dict[str, Prognosis]]]:
+        """Plan on the offers and order. Each child answers with what it will really deliver."""
+        solution = goal.solve(Solver(self.problem(goal), goal.subject))
+        return solution, (yield from ask(self.orders(solution), Prognosis))
 
-def collect_offers(
-    names: Sequence[str], request: OfferRequest, hours: float
-) -> Conversation[Children]:
-    kind: type[Message] = Disclosure if request.method == MONOLITHIC else FlexOffer
-    replies = yield from ask(dict.fromkeys(names, request), kind)
-    return Children(replies, hours)
+
+class VirtualBatteries(Children):
+    def __init__(
+        self, replies: Mapping[str, FlexOffer], request: OfferRequest, periods: int, hours: float
+    ) -> None:
+        super().__init__(request, periods)
+        self.replies, self._hours = replies, hours
+
+    def attach(self, problem: Problem) -> list[Ints]:
+        for name, reply in self.replies.items():
+            child = Problem()
+            for number, offer in enumerate(reply.offers):
+                child.include(f"{number}/", offer_problem(offer, self._hours))
+            parts = [child[f"{number}/power"] for number in range(len(reply.offers))]
+            total = add_total(child, np.array(parts, np.int64).reshape(-1, self.periods))
+            limit_softly(child, total, reply.min_mw, reply.max_mw, self.request.breach_price)
+            problem.include(f"child/{name}/", child)
+        return [problem[f"child/{name}/power"] for name in self.replies]
+
+    def problem(self, goal: Goal) -> Problem:
+        problem = super().problem(goal)
+        for name, reply in self.replies.items() if goal.curvature else ():
+            for number, offer in enumerate(reply.offers):
+                power = problem[f"child/{name}/{number}/power"]
+                prefer_shares(problem, power[None], offer.baseline_mw, self.request.price_scale)
+        return problem
+
+    def orders(self, solution: Solution) -> dict[str, FlexOrder]:
+        return {name: FlexOrder(power_mw=solution[f"child/{name}/power"]) for name in self.replies}
+
+
+class DisclosedProblems(Children):
+    def __init__(
+        self, replies: Mapping[str, Disclosure], request: OfferRequest, periods: int
+    ) -> None:
+        super().__init__(request, periods)
+        self._replies = replies
+        self._blocks: dict[str, Block] = {}
+
+    def attach(self, problem: Problem) -> list[Ints]:
+        for name, reply in self._replies.items():
+            self._blocks[name] = problem.include(f"child/{name}/", Problem.unpack(reply.problem))
+        return [problem[f"child/{name}/power"] for name in self._replies]
+
+    def orders(self, solution: Solution) -> dict[str, FlexOrder]:
+        return {
+            name: FlexOrder(
+                power_mw=solution[f"child/{name}/power"], values=solution.values[at.columns]
+            )
+            for name, at in self._blocks.items()
+        }
+
+
+def total_of(prognoses: Mapping[str, Prognosis], periods: int) -> Floats:
+    return sum((prognosis.power_mw for prognosis in prognoses.values()), np.zeros(periods))

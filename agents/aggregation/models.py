@@ -10,6 +10,8 @@ from flexcosim.agents.solving.problem import Problem
 from flexcosim.protocols.messages.day_ahead import Offer
 from flexcosim.protocols.wire import Floats, Ints
 
+_TIE_WEIGHT = 1e-4  # of the price scale, at the full range
+
 
 def fleet_problem(stores: Stores, end_price: float) -> Problem:
     problem = Problem()
@@ -40,7 +42,7 @@ def add_continuity(problem: Problem, stores: Stores) -> None:
     # Charging and discharging need variables of their own only where their losses differ.
     charging = np.broadcast_to(stores.hours * stores.charge_efficiency, stores.shape)
     discharging = np.broadcast_to(stores.hours / stores.discharge_efficiency, stores.shape)
-    both = (charging != discharging) & (stores.min_mw < 0) & (stores.max_mw > 0)
+    both = stores.has_modes
     one_way = np.where(stores.max_mw > 0, charging, discharging)
     problem.add_terms(rows[~both], power[~both], -one_way[~both])
     count = int(both.sum())
@@ -52,7 +54,6 @@ def add_continuity(problem: Problem, stores: Stores) -> None:
     net = problem.add_rows("net", count)
     for columns, sign in ((power[both], 1), (charge, -1), (discharge, 1)):
         problem.add_terms(net, columns, sign)
-    problem.lower[power[both]], problem.upper[power[both]] = -np.inf, np.inf
     # The convex hull of charging or discharging, which leaves the relaxation less to burn.
     shared = problem.add_rows("shared", count, -np.inf, 1)
     problem.add_terms(shared, charge, 1 / stores.max_mw[both])
@@ -83,6 +84,33 @@ def add_total(problem: Problem, parts: Ints) -> Ints:
     problem.add_terms(rows, parts)
     problem.add_terms(rows, total, -1)
     return total
+
+
+def limit_softly(
+    problem: Problem,
+    power: Ints,
+    min_mw: Floats,
+    max_mw: Floats,
+    price: float,
+    name: str = "breach",
+) -> None:
+    """min <= power <= max (Offergeld et al., eq. 11), unless devices' needs leave no way.
+
+    Then the limit gives, at `price`, and the meters report it.
+    """
+    held = np.isfinite(min_mw) | np.isfinite(max_mw)
+    rows = problem.add_rows(name, int(held.sum()), min_mw[held], max_mw[held])
+    problem.add_terms(rows, power[held])
+    breach = problem.add_variables(name, (2, rows.size), 0, cost=price)
+    problem.add_terms(rows, breach, [[1], [-1]])
+
+
+def prefer_shares(problem: Problem, power: Ints, baseline_mw: Floats, price_scale: float) -> None:
+    """Break ties between the lines of `power` toward moves in proportion to their ranges."""
+    span = (problem.upper[power] - problem.lower[power]).max(axis=1, keepdims=True)
+    weight = _TIE_WEIGHT * price_scale / np.maximum(span, 1e-6)
+    problem.curvature[power] += weight
+    problem.cost[power] -= weight * baseline_mw
 
 
 def price_departures(

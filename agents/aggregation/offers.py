@@ -61,6 +61,25 @@ def sum_offers(offers: Sequence[Offer], hours: float) -> Offer:
     )
 
 
+def group_offers(offers: Sequence[Offer], groups: int, similar: bool) -> list[list[Offer]]:
+    """Groups of like power-to-energy ratio, by k-means; or of unlike, dealt out in turn."""
+    if not offers:
+        return []
+    spans = np.array([offer.upper - offer.lower for offer in offers])
+    power, energy = (np.maximum(half.max(axis=1), 1e-9) for half in np.hsplit(spans, 2))
+    ratio = np.log(power / energy)
+    if similar:
+        centres = np.linspace(ratio.min(), ratio.max(), groups)
+        for _ in range(20):
+            label = np.abs(ratio[:, None] - centres).argmin(axis=1)
+            centres = np.array([ratio[label == group].mean() for group in np.unique(label)])
+    else:
+        label = np.argsort(np.argsort(ratio, kind="stable")) % groups
+    return [
+        [offers[i] for i in np.flatnonzero(label == group).tolist()] for group in np.unique(label)
+    ]
+
+
 def _weighted(values: Floats, weights: Floats) -> Floats:
     weights = np.maximum(weights, 0)
     total = weights.sum(axis=0)

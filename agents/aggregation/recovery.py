@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcosim.agents.devices.envelope import Stores
+from flexcosim.protocols.messages.day_ahead import RecoveryTerms
 from flexcosim.protocols.wire import Floats
 
 
@@ -23,13 +24,17 @@ class Recovery:
     """Steers devices back to their day-ahead plan, with the time constant `recovery_hours`."""
 
     def __init__(
-        self, stores: Stores, plan_mw: Floats, outlook: Floats, recovery_hours: float
+        self, stores: Stores, plan_mw: Floats, terms: RecoveryTerms, recovery_hours: float
     ) -> None:
-        self._stores = stores
+        self._stores, self._plan_mw = stores, plan_mw
         self._plan_mwh = np.hstack([stores.initial_mwh, stores.trajectory(plan_mw)])
-        self._viable = stores.viable(stores.min_mw, stores.max_mw)
+        # A device may stray only so far that its share of the spare capacity can bring it back.
+        self._viable = stores.viable(
+            plan_mw - _shared(terms.below_mw, np.maximum(plan_mw - stores.min_mw, 0)),
+            plan_mw + _shared(terms.above_mw, np.maximum(stores.max_mw - plan_mw, 0)),
+        )
         self._remains = float(np.exp(-stores.hours / recovery_hours))
-        self._up_price, self._down_price = self._prices(outlook)
+        self._up_price, self._down_price = self._prices(terms.price)
 
     def leeway(self, slot: int, energy_mwh: Floats) -> Leeway:
         stores, now = self._stores, slice(slot, slot + 1)
@@ -43,6 +48,7 @@ class Recovery:
         lowest, highest = (power_for(bound[:, now]) for bound in self._viable)
         off_plan = stores.retention * (energy - self._plan_mwh[:, now])
         wanted = power_for(self._plan_mwh[:, slot + 1, None] + self._remains * off_plan)
+        wanted = np.where(stores.has_state, wanted, self._plan_mw[:, slot])
         highest = np.maximum(lowest, highest)
         reference = np.clip(wanted, lowest, highest)
         return Leeway(
@@ -63,8 +69,17 @@ class Recovery:
             stores.min_mw < 0, stores.charge_efficiency * stores.discharge_efficiency, 1
         )
         wear = stores.raise_cost + stores.lower_cost
-        # At a negative price losses earn money. That is not counted, so the curve stays convex.
-        return (
-            np.maximum(later, later / round_trip) + wear + deficit,
-            np.minimum(later, later * round_trip) - wear - surplus,
+        curtailing = stores.lower_cost - stores.raise_cost  # one of the two is zero
+        stateful = stores.has_state[:, None]
+        up = np.where(stateful, later / round_trip + wear + deficit, curtailing)
+        down = np.where(stateful, later * round_trip - wear - surplus, curtailing)
+        # Nobody sells below the expected price or buys above it, which keeps the curve convex.
+        return np.maximum(up, later + stateful * (wear + deficit)), np.minimum(
+            down, later - stateful * (wear + surplus)
         )
+
+
+def _shared(spare_mw: Floats, room_mw: Floats) -> Floats:
+    """Each device's room, scaled down alike where together they exceed what is spare."""
+    total = room_mw.sum(axis=0)
+    return np.asarray(room_mw * np.minimum(spare_mw, total) / np.where(total > 0, total, 1))

@@ -15,9 +15,7 @@ from flexcosim.protocols.wire import Floats
 class Batteries(Fleet):
     kind = "battery"
 
-    hours: float
     ends_day: NDArray[np.bool_]  # by PTU
-    initial_state: Floats
     power_mw: Floats
     capacity_mwh: Floats
     charge_efficiency: Floats

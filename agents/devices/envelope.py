@@ -1,10 +1,11 @@
 """Calculations on an `Envelope`, the one linear store that every device is planned as."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flexcosim.protocols.messages.local import Envelope
 from flexcosim.protocols.wire import Floats
@@ -35,8 +36,10 @@ def make_envelope(devices: int, periods: int, **fields: Floats | float) -> Envel
     return Envelope(**{name: np.atleast_2d(value) for name, value in full.items()})
 
 
-def join(envelopes: Sequence[Envelope]) -> Envelope:
+def join(envelopes: Sequence[Envelope]) -> Envelope | None:
     """One envelope for several fleets, in order."""
+    if not envelopes:
+        return None
     fields = {}
     for name in Envelope.model_fields:
         parts = [getattr(envelope, name) for envelope in envelopes]
@@ -72,8 +75,9 @@ class Stores:
     keeps_energy: Floats
 
     @classmethod
-    def of(cls, envelope: Envelope, hours: float) -> "Stores":
-        devices, periods = envelope.baseline_mw.shape
+    def of(cls, envelope: Envelope | None, hours: float, periods: int) -> "Stores":
+        envelope = envelope or make_envelope(0, periods, min_mw=0.0, max_mw=0.0)
+        devices = len(envelope.initial_mwh)
         fields = {
             name: np.broadcast_to(value, (devices, 1 if name in _COLUMNS else periods))
             for name, value in envelope
@@ -88,6 +92,25 @@ class Stores:
     @cached_property
     def baseline_mwh(self) -> Floats:
         return self.trajectory(self.baseline_mw)
+
+    @cached_property
+    def has_state(self) -> NDArray[np.bool_]:
+        """By device: whether what it does now limits what it can do later."""
+        return np.asarray((np.isfinite(self.min_mwh) | np.isfinite(self.max_mwh)).any(axis=1))
+
+    @cached_property
+    def has_modes(self) -> NDArray[np.bool_]:
+        """By device and PTU: whether it can go both ways, and loses energy on the way."""
+        lossy = self.charge_efficiency * self.discharge_efficiency < 1
+        return lossy & (self.min_mw < 0) & (self.max_mw > 0)
+
+    def without_costs(self) -> "Stores":
+        free = np.broadcast_to(0.0, self.shape)
+        return replace(self, raise_cost=free, lower_cost=free, surplus_cost=free, deficit_cost=free)
+
+    def can_follow(self, power_mw: Floats) -> bool:
+        energy, noise = self.trajectory(power_mw), 1e-7
+        return bool(((self.min_mwh - noise <= energy) & (energy <= self.max_mwh + noise)).all())
 
     def stored(self, power_mw: Floats) -> Floats:
         """The energy that a PTU at this power adds to each store."""

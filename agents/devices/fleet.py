@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flexcosim.protocols.messages.local import Envelope
-from flexcosim.protocols.wire import Floats
+from flexcosim.protocols.wire import Floats, Ints
 
 ENERGY_TOLERANCE_MWH = 1e-6
 
@@ -20,6 +20,7 @@ class Step:
     need_unmet: NDArray[np.bool_]  # the owner's need, such as a comfort band
 
 
+@dataclass(frozen=True)
 class Fleet(ABC):
     """Devices of one type, as arrays. A fleet belongs to the plant: agents see its envelope.
 
@@ -27,14 +28,20 @@ class Fleet(ABC):
     """
 
     kind: ClassVar[str]
+    hours: float
+    names: list[str]
     initial_state: Floats
 
     def __len__(self) -> int:
         return self.initial_state.size
 
+    def present(self, ptus: range) -> Ints:
+        """The devices that take part in a day."""
+        return np.arange(len(self))
+
     @abstractmethod
     def envelope(self, ptus: range, state: Floats) -> Envelope:
-        """Baseline, bounds and costs over one day that starts in `state`."""
+        """Baseline, bounds and costs of the devices present on a day that starts in `state`."""
 
     @abstractmethod
     def step(self, ptu: int, state: Floats, setpoint_mw: Floats) -> Step:
@@ -43,3 +50,7 @@ class Fleet(ABC):
     @abstractmethod
     def energy_mwh(self, state: Floats) -> Floats:
         """`state` as the energy of the envelope's store."""
+
+    def worth_mwh(self, ptu: int, state: Floats) -> Floats:
+        """The stored energy that spares later purchases, as `ptu` starts."""
+        return self.energy_mwh(state)

@@ -19,3 +19,8 @@ def shift_factors(grid: Grid) -> Floats:
     ).T
     factors[np.abs(factors) < 1e-11] = 0
     return factors
+
+
+def paths(feeder: Grid) -> Floats:
+    """1 where a line (rows) of a radial grid carries the load of a bus (columns), otherwise 0."""
+    return np.abs(np.round(shift_factors(feeder)))

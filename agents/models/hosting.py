@@ -9,7 +9,7 @@ import numpy as np
 
 from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.grids.power_flow import Flow
-from flexcosim.agents.grids.shift_factors import shift_factors
+from flexcosim.agents.grids.shift_factors import paths
 from flexcosim.agents.solving.problem import Problem
 from flexcosim.protocols.wire import Floats, Ints
 
@@ -17,32 +17,51 @@ VOLTAGE_MARGIN_PU = 0.005
 FLOW_MARGIN = 0.03  # of a line's rating or an exchange limit
 
 
-def limit_feeder(
-    problem: Problem, feeder: Feeder, power: Ints, baseline_mw: Floats, flow: Flow
-) -> None:
-    """`power` holds the profiles' variables, PTU by aggregator; `flow` is that of the baseline."""
-    grid = feeder.grid
-    paths = np.round(-shift_factors(grid))  # 1 where a line carries a bus's load
-    carried = paths[:, feeder.aggregator_positions]
+class Hosting:
+    """Each limit as `lower <= effect x change of the profiles <= upper`, in MW at the worst bus."""
 
-    def limit(name: str, effect: Floats, now: Floats, lowest: Floats, highest: Floats) -> None:
-        at_baseline = baseline_mw @ effect.T
-        lower, upper = np.minimum(lowest - now, 0), np.maximum(highest - now, 0)
-        rows = problem.add_rows(name, now.shape, at_baseline + lower, at_baseline + upper)
-        problem.add_terms(rows[:, :, None], power[:, None, :], effect)
+    def __init__(self, feeder: Feeder, consumption_mw: Floats, flow: Flow) -> None:
+        """`consumption_mw` is PTU by aggregator, and `flow` is its AC flow."""
+        self.flow, self._consumption_mw = flow, consumption_mw
+        grid, lines = feeder.grid, paths(feeder.grid)
+        carried = lines[:, feeder.aggregator_positions]
+        drop = 2 * lines.T @ (grid.resistance_pu[:, None] * carried)
+        usable = (1 - FLOW_MARGIN) * grid.rating_mva
+        room = np.sqrt(np.maximum(usable**2 - flow.line_mvar**2, 0))
+        imported = flow.import_mw[:, None]
+        effect = np.vstack([drop, carried, np.ones(carried.shape[1])])
+        lower = np.hstack(
+            [
+                flow.voltage_pu**2 - (grid.max_voltage_pu - VOLTAGE_MARGIN_PU) ** 2,
+                -room - flow.line_mw,
+                -(1 - FLOW_MARGIN) * feeder.max_export_mw - imported,
+            ]
+        )
+        upper = np.hstack(
+            [
+                flow.voltage_pu**2 - (grid.min_voltage_pu + VOLTAGE_MARGIN_PU) ** 2,
+                room - flow.line_mw,
+                (1 - FLOW_MARGIN) * feeder.max_import_mw - imported,
+            ]
+        )
+        largest = effect.max(axis=1, initial=0)
+        kept = (largest > 0) & (np.isfinite(lower) | np.isfinite(upper)).any(axis=0)
+        self._effect = effect[kept] / largest[kept, None]
+        self._lower = np.minimum(lower[:, kept] / largest[kept], 0)
+        self._upper = np.maximum(upper[:, kept] / largest[kept], 0)
 
-    drop = 2 * paths.T @ (grid.resistance_pu[:, None] * carried)
-    buses = drop.any(axis=1)
-    limit(
-        "voltage",
-        -drop[buses],
-        flow.voltage_pu[:, buses] ** 2,
-        (grid.min_voltage_pu[buses] + VOLTAGE_MARGIN_PU) ** 2,
-        (grid.max_voltage_pu[buses] - VOLTAGE_MARGIN_PU) ** 2,
-    )
-    lines = np.isfinite(grid.rating_mva) & carried.any(axis=1)
-    usable = (1 - FLOW_MARGIN) * grid.rating_mva[lines]
-    room = np.sqrt(np.maximum(usable**2 - flow.line_mvar[:, lines] ** 2, 0))
-    limit("line", carried[lines], flow.line_mw[:, lines], -room, room)
-    exchange = (1 - FLOW_MARGIN) * np.array([-feeder.max_export_mw, feeder.max_import_mw])
-    limit("exchange", np.ones((1, power.shape[1])), flow.import_mw[:, None], *exchange)
+    def limit(self, problem: Problem, power: Ints, breach_price: float) -> None:
+        """`power` is PTU by aggregator. Limits give, at a price, if the offers leave no way."""
+        now = self._consumption_mw @ self._effect.T
+        rows = problem.add_rows("feeder", now.shape, now + self._lower, now + self._upper)
+        problem.add_terms(rows[:, :, None], power[:, None, :], self._effect)
+        breach = problem.add_variables("feeder_breach", (2, len(now), 1), 0, cost=breach_price)
+        problem.add_terms(rows, breach, [[[1]], [[-1]]])
+
+    def spare_mw(self) -> tuple[Floats, Floats]:
+        """By PTU, how much less and how much more all aggregators can take at once, each."""
+        together = self._effect.sum(axis=1)
+        below, above = (
+            (side / together).min(axis=1, initial=np.inf) for side in (-self._lower, self._upper)
+        )
+        return below, above

@@ -92,47 +92,58 @@ class Piqp:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._layout: _Layout
-        self._solver: Any = None
+        self._set_up(scale_cost=False)
 
     def solve(self) -> Solution:
         problem = self._problem
-        fresh = self._solver is None or not self._layout.fits(problem)
-        layout = self._layout = _Layout(problem) if fresh else self._layout
-        free, equations = layout.free, layout.equations
-        ranges = ~equations & (np.isfinite(problem.row_lower) | np.isfinite(problem.row_upper))
-        values = layout.fixed_values(problem)
-        offset = layout.matrix @ values
-        data = {
-            "P": layout.hessian(problem),
-            "c": problem.cost[free],
-            "b": (problem.row_lower - offset)[equations],
-            "h_l": (problem.row_lower - offset)[ranges],
-            "h_u": (problem.row_upper - offset)[ranges],
-            "x_l": problem.lower[free],
-            "x_u": problem.upper[free],
-        }
-        if fresh:
-            matrix = layout.matrix[:, free]
-            self._solver = piqp.SparseSolver()
-            self._solver.settings.max_iter = 80
-            self._solver.setup(A=matrix[equations].tocsc(), G=matrix[ranges].tocsc(), **data)
+        if self._layout.fits(problem):
+            self._solver.update(**self._vectors())
         else:
-            self._solver.update(**data)
-        status, found = self._solver.solve(), self._solver.result
-        if status != piqp.PIQP_SOLVED:  # its word on infeasibility is a guess, too
+            self._set_up(scale_cost=False)
+        status = self._solver.solve()
+        if status != piqp.PIQP_SOLVED:
+            self._set_up(scale_cost=True)  # slower, but large prices no longer look infeasible
+            status = self._solver.solve()
+        if status != piqp.PIQP_SOLVED:
             raise Stalled(f"PIQP ended with {status.name}")
-        values[free] = found.x
-        duals = np.zeros(equations.size)
-        duals[equations], duals[ranges] = -found.y, found.z_l - found.z_u
+        found, values = self._solver.result, self._layout.fixed_values(problem)
+        values[self._layout.free] = found.x
+        duals = np.zeros(problem.row_lower.size)
+        duals[self._layout.equations], duals[self._ranges] = -found.y, found.z_l - found.z_u
         return Solution(problem, values, duals)
+
+    def _set_up(self, scale_cost: bool) -> None:
+        problem = self._problem
+        layout = self._layout = _Layout(problem)
+        bounded = np.isfinite(problem.row_lower) | np.isfinite(problem.row_upper)
+        self._ranges = bounded & ~layout.equations
+        matrix = layout.matrix[:, layout.free]
+        self._solver = piqp.SparseSolver()
+        self._solver.settings.max_iter = 80
+        self._solver.settings.preconditioner_scale_cost = scale_cost
+        self._solver.setup(
+            A=matrix[layout.equations].tocsc(), G=matrix[self._ranges].tocsc(), **self._vectors()
+        )
+
+    def _vectors(self) -> dict[str, Any]:
+        problem, layout = self._problem, self._layout
+        offset = layout.matrix @ layout.fixed_values(problem)
+        return {
+            "P": layout.hessian(problem),
+            "c": problem.cost[layout.free],
+            "b": (problem.row_lower - offset)[layout.equations],
+            "h_l": (problem.row_lower - offset)[self._ranges],
+            "h_u": (problem.row_upper - offset)[self._ranges],
+            "x_l": problem.lower[layout.free],
+            "x_u": problem.upper[layout.free],
+        }
 
 
 # `a b >= c^2 + d^2` is the second-order cone `a + b >= |(a - b, 2c, 2d)|`.
 _ROTATION = np.array([[1.0, 1, 0, 0], [1, -1, 0, 0], [0, 0, 2, 0], [0, 0, 0, 2]])
 
 _SCALES = (0.1, 0.003, 1.0)  # of the objective: tried in turn if the iterates stall
-_STALLED = ("InsufficientProgress", "NumericalError", "MaxIterations")
+_STALLED = ("InsufficientProgress", "NumericalError", "MaxIterations", "DualInfeasible")
 
 
 class Clarabel:

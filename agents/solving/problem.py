@@ -175,9 +175,20 @@ class Solution:
     values: Floats
     duals: Floats
     cone_duals: Floats | None = None  # what a unit of slack in each cone's `a` would cost
+    relaxed: "Solution | None" = None  # the optimum before exclusive pairs were decided
 
     def __getitem__(self, name: str) -> Floats:
         return self.values[self.problem[name]]
+
+    @property
+    def objective(self) -> float:
+        return self.problem.objective(self.values)
+
+    def cost_of(self, name: str) -> float:
+        """The part of the objective that lies on these variables."""
+        columns, values = self.problem[name], self[name]
+        slope = self.problem.cost[columns] + self.problem.curvature[columns] * values / 2
+        return float((slope * values).sum())
 
     def dual(self, name: str) -> Floats:
         return self.duals[self.problem.rows[name]]

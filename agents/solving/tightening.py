@@ -16,7 +16,7 @@ from flexcosim.protocols.wire import Floats
 
 GAP_TOLERANCE_MW = 2e-5
 _MARGIN = 2.0  # per MWh: the least that an invented loss must cost for the solver to shun it
-_MAX_RAISES = 14
+_MAX_RAISES = 12
 _MAX_STEPS = 40
 
 
@@ -34,10 +34,12 @@ class Tightener:
             self._penalty, self._point = np.zeros(weight.size), np.zeros((weight.size, 2))
         for _ in range(_MAX_RAISES):
             solution = self._solve_penalised(solver)
+            self._move_tangent(solution)
             if cone_gap_mw(solution) <= GAP_TOLERANCE_MW:
-                self._follow(solution)
+                self._ease_penalty(solution)
                 return solution
-            self._penalty = np.maximum(3 * self._penalty, 4 * _MARGIN)
+            # Alike on all lines, or a cheap one would burn power to keep a dear one at its tangent.
+            self._penalty[weight > 0] = max(3 * self._penalty.max(), 4 * _MARGIN)
         raise SolveError(
             f"{solver.subject} has no true power flow within its limits: they hold only with "
             f"{cone_gap_mw(solution):.3g} MW of invented losses"
@@ -49,7 +51,7 @@ class Tightener:
         for _ in range(_MAX_STEPS):
             penalised = self._penalty.any()
             solution = self.step(solver)
-            cost = solver.problem.objective(solution.values)
+            cost = solution.objective
             if not (penalised or self._penalty.any()) or last - cost < 1e-4:
                 break
             last = cost
@@ -69,14 +71,17 @@ class Tightener:
         finally:
             problem.cost = cost
 
-    def _follow(self, solution: Solution) -> None:
-        """Move the tangent, and keep no more penalty than is needed: any excess slows the steps."""
+    def _move_tangent(self, solution: Solution) -> None:
+        relaxed = solution.problem.cone_weight > 0
+        _, b, c, d = solution.values[solution.problem.cones[relaxed]].T
+        self._point[relaxed] = np.column_stack([c / b, d / b])
+
+    def _ease_penalty(self, solution: Solution) -> None:
+        """Keep no more than an invented loss would gain: any excess shortens the steps."""
         if solution.cone_duals is None:
             return
         weight = solution.problem.cone_weight
         relaxed = weight > 0
-        _, b, c, d = solution.values[solution.problem.cones[relaxed]].T
-        self._point[relaxed] = np.column_stack([c / b, d / b])
         gain = self._penalty[relaxed] - solution.cone_duals[relaxed] / weight[relaxed]
         self._penalty[relaxed] = np.maximum(gain + 0.2 * np.abs(gain) + _MARGIN, 0)
 

@@ -1,19 +1,48 @@
-"""The day-ahead exchange. Names follow USEF's UFTP, and power is positive when consumed."""
+"""The day-ahead exchange. Names follow USEF's UFTP, and power is positive when consumed.
 
-from typing import ClassVar
+Here a price is per MW held for one PTU, so that a profile costs `price @ power`.
+"""
+
+from typing import ClassVar, Literal
 
 from flexcosim.protocols.wire import FloatField, Message, Payload, Role, Route, between
 
 _PARENTS = [Role.DSO, Role.AGGREGATOR]
-_DOWN = between(Role.TSO, Role.DSO) | between(_PARENTS, Role.AGGREGATOR)
+_TO_CHILD = between(_PARENTS, Role.AGGREGATOR)
+_TO_PARENT = between(Role.AGGREGATOR, _PARENTS)
+
+
+class PrognosisRequest(Message):
+    routes: ClassVar[frozenset[Route]] = between(Role.TSO, Role.DSO) | _TO_CHILD
+
+
+class Prognosis(Message):
+    """The sender's profile for the coming day: its baseline, or what it makes of an order."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.DSO, Role.TSO) | _TO_PARENT
+    power_mw: FloatField
+
+
+class Procedure(Payload):
+    """The public rules by which offers are made."""
+
+    method: str
+    groups: int
+    grouping: Literal["similar", "dissimilar"]
+    tolerance: float
+    max_rounds: int
 
 
 class OfferRequest(Message):
-    """Asks for an offer by `method`. A MWh still stored at the day's end is worth `end_price`."""
-
-    routes: ClassVar[frozenset[Route]] = between(_PARENTS, Role.AGGREGATOR)
-    method: str
-    end_price: float
+    routes: ClassVar[frozenset[Route]] = _TO_CHILD
+    procedure: Procedure
+    with_costs: bool  # whether owners' flexibility costs count
+    end_price: float  # of a MWh still in store at the day's end
+    price_scale: float  # the size of the prices to expect
+    breach_price: float  # of going beyond a limit
+    price: FloatField | None = None  # what the parent expects, for a method that builds on it
+    min_mw: FloatField | None = None  # the child's share of the limits above it, likewise
+    max_mw: FloatField | None = None
 
 
 class Offer(Payload):
@@ -32,35 +61,62 @@ class Offer(Payload):
 
 
 class FlexOffer(Message):
-    """An aggregator can take any sum of one profile from each of `offers`."""
+    """An aggregator offers any sum of one profile from each of `offers`, within its limits."""
 
-    routes: ClassVar[frozenset[Route]] = between(Role.AGGREGATOR, _PARENTS)
+    routes: ClassVar[frozenset[Route]] = _TO_PARENT
     offers: tuple[Offer, ...]
+    min_mw: FloatField
+    max_mw: FloatField
+
+
+class ProfileRequest(Message):
+    """Asks for the profile P that minimises `cost + price P + weight / 2 |P - target|^2`."""
+
+    routes: ClassVar[frozenset[Route]] = _TO_CHILD
+    price: FloatField
+    target_mw: FloatField
+    weight: float
+
+
+class ProfileOffer(Message):
+    """An aggregator offers any weighted mean of these profiles and its earlier ones."""
+
+    routes: ClassVar[frozenset[Route]] = _TO_PARENT
+    power_mw: FloatField  # profile by PTU
+    cost: FloatField
+    range_mw: float  # how far it can move in a typical PTU
+    unsettled: float = 0.0  # what more rounds with its own children may still gain
+
+
+class RestartRequest(Message):
+    """Withdraws all profiles. Each battery keeps the directions of its plan from now on."""
+
+    routes: ClassVar[frozenset[Route]] = _TO_CHILD
 
 
 class FlexOrder(Message):
-    """The profile that a parent orders. `values` places it in a disclosed problem."""
+    """The profile that a parent orders.
 
-    routes: ClassVar[frozenset[Route]] = between(_PARENTS, Role.AGGREGATOR)
+    `values` are the weights of the profiles offered, or the solution of a disclosed problem.
+    """
+
+    routes: ClassVar[frozenset[Route]] = _TO_CHILD
     power_mw: FloatField
     values: FloatField | None = None
-
-
-class PrognosisRequest(Message):
-    routes: ClassVar[frozenset[Route]] = _DOWN
-
-
-class Prognosis(Message):
-    """The sender's profile for the coming day: its baseline, or what it makes of an order."""
-
-    routes: ClassVar[frozenset[Route]] = between(Role.DSO, Role.TSO) | between(
-        Role.AGGREGATOR, _PARENTS
-    )
-    power_mw: FloatField
+    converged: bool = True  # false if the rounds ran out
 
 
 class PriceOutlook(Message):
-    """The price that the TSO's schedule leads it to expect at the recipient's bus, by PTU."""
+    """Per MWh and by PTU, the price that the TSO's schedule leads it to expect at a DSO's bus."""
 
-    routes: ClassVar[frozenset[Route]] = _DOWN
+    routes: ClassVar[frozenset[Route]] = between(Role.TSO, Role.DSO)
     price: FloatField
+
+
+class RecoveryTerms(Message):
+    """The price outlook, and by how much the child can count on departing from its schedule."""
+
+    routes: ClassVar[frozenset[Route]] = _TO_CHILD
+    price: FloatField
+    below_mw: FloatField
+    above_mw: FloatField

@@ -3,6 +3,7 @@
 from enum import StrEnum
 from typing import ClassVar
 
+from flexcosim.protocols.messages.day_ahead import Procedure
 from flexcosim.protocols.wire import FloatField, Message, Payload, Role, Route, between
 
 _OPERATORS = [Role.TSO, Role.DSO]
@@ -83,10 +84,12 @@ class Envelope(Payload):
 
 
 class DeviceForecast(Message):
-    """An aggregator's own devices report their envelope for the coming day."""
+    """An aggregator's own devices report their envelope for the coming day, if it has any."""
 
     routes: ClassVar[frozenset[Route]] = between(Role.PLANT, Role.AGGREGATOR)
-    envelope: Envelope
+    envelope: Envelope | None
+    min_mw: FloatField  # its connection limit, by PTU
+    max_mw: FloatField
 
 
 class DeviceState(Message):
@@ -100,3 +103,26 @@ class DeviceState(Message):
 class DeviceSetpoints(Message):
     routes: ClassVar[frozenset[Route]] = between(Role.AGGREGATOR, Role.PLANT)
     power_mw: FloatField
+
+
+class FlattenRequest(Message):
+    """A root aggregator is to minimise the squares of this flow plus its own power."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.CLOCK, Role.AGGREGATOR)
+    base_flow_mw: FloatField
+    procedure: Procedure
+
+
+class FlattenPlan(Message):
+    """The root's own power: without any order, and as it has planned it."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.AGGREGATOR, Role.CLOCK)
+    baseline_mw: FloatField
+    power_mw: FloatField
+    relaxed_mw: FloatField  # were batteries allowed to charge and discharge at once
+
+
+class ScheduleRequest(Message):
+    """Asks an aggregator for its day-ahead plan, as setpoints by device and PTU."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.PLANT, Role.AGGREGATOR)

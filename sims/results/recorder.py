@@ -9,20 +9,19 @@ from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement import ledger
 from flexcosim.sims.settlement.costs import market_costs, system_costs
 from flexcosim.sims.settlement.delivery import Delivery
-from flexcosim.sims.world.site import Site
-from flexcosim.sims.world.violations import Violation, device_violations, grid_violations
+from flexcosim.sims.world.site import SiteReading
+from flexcosim.sims.world.violations import Violation, find_violations
 
 
-def record(tables: Tables, delivery: Delivery, sites: dict[str, Site], whole_day: bool) -> None:
+def record(tables: Tables, delivery: Delivery, whole_day: bool) -> None:
     """Without `whole_day` nothing was traded day-ahead, and only the market's money counts."""
     _market(tables, delivery)
     _dsos(tables, delivery)
     _units(tables, delivery)
     _grids(tables, delivery)
-    _aggregators(tables, delivery, sites)
+    _aggregators(tables, delivery)
     system, meters, ptu = delivery.system, delivery.meters, delivery.ptu
-    broken = chain(device_violations(system, sites, meters), grid_violations(system, meters))
-    tables.add_records("violations", ptu, Violation, broken)
+    tables.add_records("violations", ptu, Violation, find_violations(system, meters))
 
     costs = system_costs(delivery) if whole_day else market_costs(delivery)
     tables.add("costs", ptu, part=list(costs), cost=list(costs.values()))
@@ -114,7 +113,7 @@ def _grids(tables: Tables, delivery: Delivery) -> None:
         )
 
 
-def _aggregators(tables: Tables, delivery: Delivery, sites: dict[str, Site]) -> None:
+def _aggregators(tables: Tables, delivery: Delivery) -> None:
     for name, parent in delivery.system.parents.items():
         reading, curve = delivery.meters.sites[name], delivery.contracts.bids[name]
         metered = delivery.meters.consumption_mw[name]
@@ -131,12 +130,17 @@ def _aggregators(tables: Tables, delivery: Delivery, sites: dict[str, Site]) -> 
             power_mw=metered,
             delivered_mw=curve.reference_mw - metered,
         )
-        tables.add(
-            "devices",
-            delivery.ptu,
-            aggregator=name,
-            device=np.array(sites[name].names, object),
-            kind=np.array(sites[name].kinds, object),
-            power_mw=reading.power_mw,
-            energy_mwh=reading.energy_mwh,
-        )
+        record_devices(tables, delivery.ptu, name, reading)
+
+
+def record_devices(tables: Tables, ptu: int, aggregator: str, reading: SiteReading) -> None:
+    tables.add(
+        "devices",
+        ptu,
+        aggregator=aggregator,
+        device=reading.names,
+        kind=reading.kinds,
+        power_mw=reading.power_mw,
+        energy_mwh=reading.energy_mwh,
+        state=reading.state,
+    )

@@ -28,13 +28,30 @@ def summarise(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, Any]:
         "aggregator_flexibility_mwh": through_aggregators,
         "unserved_mwh": energy(market["unserved_mw"]) + energy(market["surplus_mw"]) + shed,
         "balance_error_mw": float(market["balance_error_mw"].abs().max()),
-        "device_violations": int((kinds == "device").sum()),
-        "grid_violations": int((kinds == "grid").sum()),
+        **count_violations(kinds),
+        **_aggregation(tables),
         "unconverged_ptus": int((~market["converged"]).sum()),
         "rounds_median": float(market["rounds"].median()),
         "rounds_max": int(market["rounds"].max()),
         **traffic(tables["messages"]),
         "settlement_residual": float(tables["accounts"]["balance"].sum()),
+    }
+
+
+def count_violations(kinds: pd.Series) -> dict[str, int]:
+    return {f"{kind}_violations": int((kinds == kind).sum()) for kind in ("device", "grid")}
+
+
+def _aggregation(tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    """The worst of the day-ahead exchanges between a DSO and one of its aggregators."""
+    if "aggregation" not in tables:
+        return {}
+    table = tables["aggregation"]
+    top = table[table["parent"].isin(tables["dsos"]["dso"])]
+    return {
+        "aggregation_error": float(top["aggregation_error"].max()),
+        "aggregation_rounds": int(top["rounds"].max()),
+        "unconverged_plans": len(top[~top["converged"]].groupby(["ptu", "parent"])),
     }
 
 

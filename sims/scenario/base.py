@@ -73,6 +73,7 @@ class SyntheticSeries(Table):
         description="A made-up shape that exists for every date."
     )
     scale: float = Field(1.0, description="Multiplies the values.")
+    offset: float = Field(0.0, description="Is added after scaling.")
 
 
 def _series_form(value: Any) -> str:

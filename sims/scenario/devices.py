@@ -1,13 +1,76 @@
-"""The keys of aggregators and their devices."""
+"""The keys of aggregators and their devices. An entry stands for `count` devices."""
 
-from datetime import time
-from typing import Annotated, TypeAlias
+from datetime import datetime, time
+from typing import Annotated, Any, Generic, Self, TypeAlias, TypeVar
 
-from pydantic import Field
+from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
-from flexcosim.sims.scenario.base import Name, NonNegative, Positive, Share, Table
+from flexcosim.sims.scenario.base import Name, NonNegative, Positive, Series, Share, Table
 
+T = TypeVar("T")
 Efficiency: TypeAlias = Annotated[float, Field(gt=0, le=1)]
+Count: TypeAlias = Annotated[int, Field(ge=1, le=1_000_000)]
+
+
+class Uniform(Table, Generic[T]):
+    uniform: Annotated[list[T], Field(min_length=2, max_length=2)] = Field(
+        description="The lowest and the highest value. Times may wrap past midnight."
+    )
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        low, high = self.uniform
+        if isinstance(low, float) and isinstance(high, float) and low > high:
+            raise ValueError(f"has the lowest value {low:g} above the highest, {high:g}")
+        return self
+
+
+def _check_local(value: time | datetime) -> time | datetime:
+    if value.tzinfo is not None:
+        raise ValueError("must be a local time without an offset: time.timezone places it")
+    return value
+
+
+LocalTime: TypeAlias = Annotated[time, AfterValidator(_check_local)]
+
+
+def _form(value: Any) -> str:
+    if isinstance(value, dict | Uniform):
+        return "<drawn>"
+    return "<dated>" if isinstance(value, datetime) else "<given>"
+
+
+def _number_form(value: Any) -> str:
+    return "<drawn>" if _form(value) == "<drawn>" else "<given>"
+
+
+_GIVEN, _DRAWN, _EITHER = Tag("<given>"), Tag("<drawn>"), Discriminator(_number_form)
+AnyNumber: TypeAlias = Annotated[
+    Annotated[float, _GIVEN] | Annotated[Uniform[float], _DRAWN], _EITHER
+]
+AnyPositive: TypeAlias = Annotated[
+    Annotated[Positive, _GIVEN] | Annotated[Uniform[Positive], _DRAWN], _EITHER
+]
+AnyNonNegative: TypeAlias = Annotated[
+    Annotated[NonNegative, _GIVEN] | Annotated[Uniform[NonNegative], _DRAWN], _EITHER
+]
+AnyShare: TypeAlias = Annotated[
+    Annotated[Share, _GIVEN] | Annotated[Uniform[Share], _DRAWN], _EITHER
+]
+AnyEfficiency: TypeAlias = Annotated[
+    Annotated[Efficiency, _GIVEN] | Annotated[Uniform[Efficiency], _DRAWN], _EITHER
+]
+AnyTime: TypeAlias = Annotated[
+    Annotated[LocalTime, _GIVEN]
+    | Annotated[datetime, AfterValidator(_check_local), Tag("<dated>")]
+    | Annotated[Uniform[time], _DRAWN],
+    Discriminator(_form),
+]
+
+
+class Device(Table):
+    name: Name | None = Field(None, description="By default its kind and number, as `ev17`.")
+    count: Count = Field(1, description="How many there are. Each makes its own draws.")
 
 
 class Balancing(Table):
@@ -16,19 +79,75 @@ class Balancing(Table):
     deficit_price: NonNegative = Field(description="Per MWh below it.")
 
 
-class Battery(Table):
-    power_mw: Positive = Field(description="Largest power, in either direction.")
-    capacity_mwh: Positive = Field(description="Usable energy.")
-    soc: Share = Field(0.5, description="State of charge at the start.")
-    efficiency: Efficiency = Field(1.0, description="Of charging, and again of discharging.")
-    discharge_efficiency: Efficiency | None = Field(None, description="If it differs.")
-    wear_cost: NonNegative = Field(0.0, description="Per MWh charged or discharged.")
+class Battery(Device):
+    power_mw: AnyPositive = Field(description="Largest power, in either direction.")
+    capacity_mwh: AnyPositive = Field(description="Usable energy.")
+    soc: AnyShare = Field(0.5, description="State of charge at the start.")
+    efficiency: AnyEfficiency = Field(1.0, description="Of charging, and again of discharging.")
+    discharge_efficiency: AnyEfficiency | None = Field(None, description="If it differs.")
+    wear_cost: AnyNonNegative = Field(0.0, description="Per MWh charged or discharged.")
     return_to_start: bool = Field(False, description="It must end each day at `soc`.")
     balancing: Balancing | None = Field(None, description="Compensation for a changed level.")
 
 
-class AggregatorSpec(Table):
-    name: Name = Field(description="Unique among all parties.")
-    parent: Name | None = Field(None, description="A DSO.")
-    bus: int | None = Field(None, description="Its bus in the DSO's grid.")
+class Ev(Device):
+    arrival: AnyTime = Field(description="A local time, every day; or one local date and time.")
+    departure: AnyTime = Field(description="The first such time after the arrival.")
+    power_kw: AnyPositive = Field(description="Largest charging power.")
+    expected_kwh: AnyNonNegative = Field(description="What the owner expects from a stay.")
+    least_kwh: AnyNonNegative | None = Field(
+        None, description="What it must get; by default `expected_kwh`."
+    )
+    max_kwh: AnyNonNegative | None = Field(
+        None, description="What it has room for; by default `expected_kwh`."
+    )
+    efficiency: AnyEfficiency = Field(1.0, description="Of charging.")
+    shortfall_price: AnyNonNegative = Field(0.0, description="Per MWh below `expected_kwh`.")
+
+
+class HeatPump(Device):
+    power_kw: AnyPositive = Field(description="Largest electric power.")
+    cop: AnyPositive = Field(description="Heat per unit of electricity.")
+    conductance_kw_per_k: AnyPositive = Field(description="The building's heat loss.")
+    capacitance_kwh_per_k: AnyPositive = Field(description="Its thermal mass.")
+    setpoint_c: AnyNumber = Field(20.0, description="The indoor temperature, also at the start.")
+    band_k: AnyNonNegative = Field(1.0, description="How far it may be off, each way.")
+    cold_price: AnyNonNegative = Field(0.0, description="Per K and hour below the baseline.")
+    warm_price: AnyNonNegative = Field(0.0, description="Per K and hour above it.")
+
+
+class CurtailableDevice(Device):
+    capacity_mw: AnyPositive = Field(description="Rated power.")
+    profile: Series = Field(1.0, description="The baseline, as a share of the capacity.")
+    curtailable: AnyShare = Field(1.0, description="The share of the baseline that may be cut.")
+    price: AnyNonNegative = Field(0.0, description="Per MWh that is cut.")
+
+
+class Connection(Table):
+    max_import_mw: Series | None = Field(None, description="Limits all behind its meter.")
+    max_export_mw: Series | None = Field(None, description="Limits all behind its meter.")
     batteries: list[Battery] = Field([], description="Batteries.")
+    evs: list[Ev] = Field([], description="Electric vehicles.")
+    heat_pumps: list[HeatPump] = Field([], description="They need `weather.outdoor_c`.")
+    pv: list[CurtailableDevice] = Field([], description="Curtailable PV.")
+    loads: list[CurtailableDevice] = Field([], description="Curtailable loads.")
+
+
+class AggregatorSpec(Connection):
+    name: Name = Field(description="Unique among all parties.")
+    parent: Name | None = Field(None, description="A DSO or another aggregator.")
+    bus: int | None = Field(None, description="Its bus in the grid, if its parent is a DSO.")
+
+
+class Households(Connection):
+    count: Count = Field(1, description="How many there are at each bus.")
+    buses: list[int] | None = Field(None, description="By default, every bus that has a load.")
+
+
+FLEET_KEYS: dict[str, type[Device]] = {
+    "batteries": Battery,
+    "evs": Ev,
+    "heat_pumps": HeatPump,
+    "pv": CurtailableDevice,
+    "loads": CurtailableDevice,
+}

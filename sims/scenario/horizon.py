@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime, time, timedelta
+from functools import cached_property
 from itertools import pairwise
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -27,7 +28,11 @@ class Horizon:
     def hours(self) -> float:
         return self.step / timedelta(hours=1)
 
-    @property
+    @cached_property
+    def first_second(self) -> int:
+        return int(self.starts[0].timestamp())
+
+    @cached_property
     def local(self) -> pd.DatetimeIndex:
         return self.starts.tz_convert(self.zone)
 

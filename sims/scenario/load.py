@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from pydantic import ValidationError
-from pydantic_core import ErrorDetails
 
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.examples import example_path, list_examples
 from flexcosim.sims.scenario.base import FileSeries, ListSeries, Table, nearest
+from flexcosim.sims.scenario.devices import FLEET_KEYS
+from flexcosim.sims.scenario.explain import explain
+from flexcosim.sims.scenario.fleet_tables import read_fleet
 from flexcosim.sims.scenario.horizon import Horizon, make_horizon
 from flexcosim.sims.scenario.overrides import anchor_files, apply_override
 from flexcosim.sims.scenario.schema import FORMAT, Scenario
@@ -48,9 +50,10 @@ def load(source: Source, overrides: Mapping[str, Any]) -> Loaded:
     with blaming(label):
         for key, value in overrides.items():
             apply_override(data, key, value)
+        inputs: list[dict[str, Any]] = []
+        _inline_fleets(data, "", inputs)
         scenario = _validate(data)
         horizon = make_horizon(scenario.time)
-        inputs: list[dict[str, Any]] = []
         return Loaded(label, _resolve(scenario, "", horizon, inputs), horizon, inputs)
 
 
@@ -80,35 +83,39 @@ def _validate(data: dict[str, Any]) -> Scenario:
     try:
         return Scenario.model_validate(data)
     except ValidationError as error:
-        raise InputError(_explain(error.errors()[0])) from None
+        raise InputError(explain(error)) from None
 
 
-def _explain(error: ErrorDetails) -> str:
-    parts, kind, message = list(error["loc"]), error["type"], error["msg"]
-    if kind == "unknown_key":
-        parts.append(str(error["ctx"]["key"]))
-    key = "".join(
-        f"[{part}]" if isinstance(part, int) else f".{part}"
-        for part in parts
-        if not str(part).startswith("<")  # the tag of a union's member
-    ).lstrip(".")
-    if kind == "unknown_key":
-        return f"{key} is not a known key. {message}"
-    if kind == "missing":
-        return f"{key} is missing."
-    if kind == "value_error":
-        return f"{key} {message.removeprefix('Value error, ')}."
-    rule = "should be a table" if kind == "model_type" else message.removeprefix("Input ")
-    given = repr(error["input"])
-    return f"{key} is {given if len(given) < 60 else given[:57] + '...'}, but it {rule}."
+def _inline_fleets(node: Any, key: str, inputs: list[dict[str, Any]]) -> None:
+    """In each list of devices, replace an entry that names a file by the rows of that file."""
+    for name, value in node.items() if isinstance(node, dict) else ():
+        at = f"{key}.{name}".lstrip(".")
+        if not isinstance(value, list):
+            continue
+        if name in ("aggregators", "dsos", "households"):
+            for number, item in enumerate(value):
+                _inline_fleets(item, f"{at}[{number}]", inputs)
+        elif name in FLEET_KEYS and (key.startswith("aggregators") or ".households" in key):
+            node[name] = []
+            for number, entry in enumerate(value):
+                if isinstance(entry, dict) and isinstance(entry.get("file"), str):
+                    with blaming(f"{at}[{number}]"):
+                        node[name] += read_fleet(entry, FLEET_KEYS[name])
+                    inputs.append(_provenance(f"{at}[{number}]", file=entry["file"]))
+                else:
+                    node[name].append(entry)
+
+
+def _provenance(key: str, file: str, **options: Any) -> dict[str, Any]:
+    digest = hashlib.sha256(Path(file).read_bytes()).hexdigest()
+    return {"key": key, "file": file, **options, "sha256": digest}
 
 
 def _resolve(node: Any, key: str, horizon: Horizon, inputs: list[dict[str, Any]]) -> Any:
     if isinstance(node, FileSeries):
         with blaming(key):
             values = read_series(node, horizon)
-        digest = hashlib.sha256(Path(node.file).read_bytes()).hexdigest()
-        inputs.append({"key": key, **node.model_dump(exclude_defaults=True), "sha256": digest})
+        inputs.append(_provenance(key, **node.model_dump(exclude_defaults=True)))
         return ListSeries(values.tolist())
     if isinstance(node, ListSeries) and len(node.root) != len(horizon):
         raise InputError(

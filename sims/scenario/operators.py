@@ -5,6 +5,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from flexcosim.sims.scenario.base import Name, NonNegative, Positive, Series, Table
+from flexcosim.sims.scenario.devices import Households
 
 
 class Unit(Table):
@@ -96,3 +97,7 @@ class DsoSpec(Operator):
     max_export_mw: NonNegative | None = Field(None, description="Over all its substations.")
     generators: list[Generator] = Field([], description="Dispatchable units.")
     pv: list[Renewable] = Field([], description="PV plants, at unity power factor.")
+    households: list[Households] = Field([], description="Aggregators derived from the grid.")
+    substation_limit_mw: Positive | None = Field(
+        None, description="The connection limit, each way, of all households at one bus."
+    )

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from flexcosim.sims.scenario.aggregation import Aggregation
 from flexcosim.sims.scenario.base import NonNegative, Positive, Series, Table
 from flexcosim.sims.scenario.devices import AggregatorSpec
 from flexcosim.sims.scenario.operators import DsoSpec, TsoSpec
@@ -69,6 +70,10 @@ class Forecasts(Table):
     )
 
 
+class Weather(Table):
+    outdoor_c: Series | None = Field(None, description="The outdoor temperature.")
+
+
 class Market(Table):
     scheme: str = Field("admm", description="`admm`, `monolithic` or `tso-only`.")
     need_mw: Annotated[dict[int, Series], BeforeValidator(_bus_keys)] = Field(
@@ -99,10 +104,6 @@ class Market(Table):
     )
 
 
-class Aggregation(Table):
-    method: str = Field("summed", description="`summed`.")
-
-
 class Scenario(Table):
     format: Literal[1] = Field(description="The version of this format.")
     description: str = Field("", description="Free text, kept with the results.")
@@ -110,6 +111,7 @@ class Scenario(Table):
     time: Time = Field(description="The horizon.")
     prices: Prices = Field(Prices(), description="Prices from outside the simulation.")
     forecasts: Forecasts = Field(Forecasts(), description="How forecast errors are drawn.")
+    weather: Weather = Field(Weather(), description="The same for all devices.")
     market: Market = Field(Market(), description="The PTU market.")
     aggregation: Aggregation = Field(Aggregation(), description="How aggregators make offers.")
     tso: TsoSpec | None = Field(None, description="The transmission system.")

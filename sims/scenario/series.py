@@ -92,7 +92,7 @@ def _distinct(table: TextTable, seconds: Ints, column: int) -> tuple[Ints, Float
 
 def _resample(seconds: Ints, values: Floats, horizon: Horizon, path: Path) -> Floats:
     step = int(horizon.step.total_seconds())
-    edges = int(horizon.starts[0].timestamp()) + step * np.arange(len(horizon) + 1)
+    edges = horizon.first_second + step * np.arange(len(horizon) + 1)
     first, last = np.searchsorted(seconds, edges[[0, -1]])
     gaps = np.diff(seconds[max(first - _NEIGHBOURS, 0) : last + _NEIGHBOURS])
     lengths, counts = np.unique(gaps, return_counts=True)

@@ -123,7 +123,7 @@ def read_table(path: Path) -> TextTable:
     (header_line, header), *body = numbered
     while not header[-1]:
         header.pop()
-    if len(header) == 1 and any(re.search(r"[\t;]", row[0]) or row[1:] for _, row in body):
+    if len(header) == 1 and any(re.search(r"[\t;,]", row[0]) or row[1:] for _, row in body):
         raise InputError(
             f'{path}, line {header_line}: "{header[0]}" is not a header with a name for each '
             "column. Remove any lines above the header."

@@ -12,7 +12,7 @@ def system_costs(delivery: Delivery) -> dict[str, float]:
         meters.grids[name].setpoints.reference_mw @ dso.network.table.bid[delivery.ptu]
         for name, dso in system.dsos.items()
     )
-    gained = sum(reading.gained_mwh.sum() for reading in meters.sites.values())
+    gained = sum(reading.gained_mwh for reading in meters.sites.values())
     return {
         "energy": hours * scheduled * delivery.energy_price,
         "generators": hours * float(generated),

@@ -49,12 +49,13 @@ class Delivery:
 
     def redispatch_mw(self, operator: str = TSO) -> Floats:
         reading = self.meters.grids[operator]
-        return np.asarray(reading.output_mw - reading.setpoints.reference_mw)
+        return reading.output_mw - reading.setpoints.reference_mw
 
     def bids(self, network: Network) -> Floats:
         """Each unit's bid for the direction in which it was moved."""
         up = self.redispatch_mw(network.operator) > 0
-        return np.where(up, network.table.bid[self.ptu], network.table.down_bid[self.ptu])
+        bids: Floats = np.where(up, network.table.bid[self.ptu], network.table.down_bid[self.ptu])
+        return bids
 
     def unserved_mw(self) -> float:
         return float(sum(reading.unserved_mw.sum() for reading in self.meters.grids.values()))

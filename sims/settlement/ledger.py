@@ -84,7 +84,7 @@ def imbalance_payments(delivery: Delivery) -> Iterator[Payment]:
     for child, parent in system.parents.items():
         agreed = delivery.scheduled_mw(child) - delivery.contracts.activated_mw[child]
         metered = delivery.meters.consumption_mw[child]
-        yield short(child, parent, metered - agreed, system.dsos[parent].coupling)
+        yield short(child, parent, metered - agreed, system.dsos[system.tree.top(child)].coupling)
 
 
 def remuneration_payments(delivery: Delivery) -> Iterator[Payment]:

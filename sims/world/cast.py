@@ -3,7 +3,7 @@
 from copy import deepcopy
 
 from flexcosim.agents.agent import Agent
-from flexcosim.agents.aggregation.children import MONOLITHIC
+from flexcosim.agents.aggregation.methods import METHODS, MONOLITHIC
 from flexcosim.agents.aggregator import Aggregator
 from flexcosim.agents.dso import Dso, DsoRules
 from flexcosim.agents.market_operator import MarketOperator
@@ -11,27 +11,23 @@ from flexcosim.agents.schemes import SCHEMES, MarketRules, Scheme
 from flexcosim.agents.tso import Tso
 from flexcosim.protocols.admm import AdmmSettings
 from flexcosim.protocols.bus import MARKET, TSO, Bus
+from flexcosim.protocols.messages.day_ahead import Procedure
 from flexcosim.protocols.messages.market import Disclosure
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.scenario.base import nearest
 from flexcosim.sims.scenario.schema import Scenario
 from flexcosim.sims.world.system import System
 
-METHODS = ["summed"]
-
 
 def make_agents(system: System, trade_day_ahead: bool) -> list[Agent]:
     """Slices are copies, so that no agent shares memory with the plant or with another."""
     scenario, hours = system.scenario, system.horizon.hours
     market, scheme = scenario.market, _scheme(scenario)
-    if scenario.aggregation.method not in METHODS:
-        method = scenario.aggregation.method
-        raise InputError(f'there is no method "{method}". {nearest(method, METHODS)}')
-    method = MONOLITHIC if scheme.discloses else scenario.aggregation.method
+    procedure, tree = make_procedure(scenario), system.tree
     rules = DsoRules(
         hours,
         market.unserved_price,
-        method if trade_day_ahead else None,
+        procedure if trade_day_ahead else None,
         None if scheme.discloses else market.bid_steps,
     )
     admm = AdmmSettings(
@@ -43,8 +39,25 @@ def make_agents(system: System, trade_day_ahead: bool) -> list[Agent]:
         Tso(grid, units, couplings, market.unserved_price),
         MarketOperator(scheme(list(system.dsos), MarketRules(market.unserved_price, admm))),
         *(Dso(name, deepcopy(dso.feeder), deepcopy(rules)) for name, dso in system.dsos.items()),
-        *(Aggregator(name, hours, market.recovery_hours) for name in system.fleets),
+        *(
+            Aggregator(name, tree.children(name), hours, market.recovery_hours)
+            for name in tree.nodes
+        ),
     ]
+
+
+def make_procedure(scenario: Scenario) -> Procedure:
+    """Under the monolithic scheme the planner sees every device, whatever the method."""
+    keys, known = scenario.aggregation, [name for name in METHODS if name != MONOLITHIC]
+    if keys.method not in known:
+        raise InputError(f'there is no method "{keys.method}". {nearest(keys.method, known)}')
+    return Procedure(
+        method=MONOLITHIC if _scheme(scenario).discloses else keys.method,
+        groups=keys.groups,
+        grouping=keys.grouping,
+        tolerance=keys.tolerance,
+        max_rounds=keys.max_rounds,
+    )
 
 
 def make_bus(system: System) -> Bus:

@@ -36,7 +36,7 @@ class Draws:
     ) -> Floats:
         """A value for each PTU, refused by `key` if it leaves the range."""
         if isinstance(spec, SyntheticSeries):
-            values = spec.scale * synthetic(spec.synthetic, self.horizon)
+            values = spec.scale * synthetic(spec.synthetic, self.horizon) + spec.offset
         else:
             given = spec.root if isinstance(spec, ListSeries) else spec
             values = np.broadcast_to(np.array(given, float), len(self.horizon)).copy()

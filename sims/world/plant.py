@@ -8,7 +8,6 @@ from flexcosim.agents.grids.power_flow import Flow, PowerFlow
 from flexcosim.agents.grids.shift_factors import shift_factors
 from flexcosim.protocols.bus import PLANT, TSO
 from flexcosim.protocols.messages.local import (
-    DeviceForecast,
     DeviceSetpoints,
     DeviceState,
     GridSetpoints,
@@ -49,7 +48,7 @@ class Plant:
     def __init__(self, system: System) -> None:
         self._system = system
         self._networks = {TSO: system.transmission} | {n: d.network for n, d in system.dsos.items()}
-        self.sites = {name: Site(f, system.horizon.hours) for name, f in system.fleets.items()}
+        self._sites = {n: Site(node, system.horizon.hours) for n, node in system.tree.nodes.items()}
         self._power_flows = {n: PowerFlow(d.network.grid, n) for n, d in system.dsos.items()}
         self._shift_factors = shift_factors(system.transmission.grid)
         self._last_output: dict[str, Floats] = {}
@@ -61,14 +60,16 @@ class Plant:
         price = self._system.energy_price
         return {
             **{name: network.forecast(ptus, price) for name, network in self._networks.items()},
-            **{name: DeviceForecast(envelope=s.open_day(ptus)) for name, s in self.sites.items()},
+            **{name: s.open_day(ptus) for name, s in self._sites.items()},
         }
 
     def observations(self, ptu: int, slot: int) -> dict[str, Message]:
         """What each party sees of its own part as a PTU starts."""
         return {
             **{name: network.nowcast(ptu, slot) for name, network in self._networks.items()},
-            **{n: DeviceState(slot=slot, energy_mwh=s.energy_mwh()) for n, s in self.sites.items()},
+            **{
+                n: DeviceState(slot=slot, energy_mwh=s.energy_mwh()) for n, s in self._sites.items()
+            },
         }
 
     def handle(self, message: Message, sender: str) -> None:
@@ -78,8 +79,9 @@ class Plant:
             self._for_grids[sender] = message
 
     def step(self, ptu: int) -> Meters:
-        sites = {name: s.step(ptu, self._for_sites.pop(name)) for name, s in self.sites.items()}
-        consumption = {name: float(reading.power_mw.sum()) for name, reading in sites.items()}
+        sites = {name: s.step(ptu, self._for_sites.pop(name)) for name, s in self._sites.items()}
+        totals = self._system.tree.totals({n: r.power_mw.sum() for n, r in sites.items()})
+        consumption = {name: float(total) for name, total in totals.items()}
         grids = {name: self._step_units(network, ptu) for name, network in self._networks.items()}
         flows = {name: self._flow(name, grids[name], consumption) for name in self._system.dsos}
 

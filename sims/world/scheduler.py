@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 
 import mesa
+import numpy as np
 
 from flexcosim.agents.solving.backends import SolveError
-from flexcosim.protocols.bus import CLOCK, PLANT, Bus, Party
+from flexcosim.protocols.bus import CLOCK, PLANT, Bus, Party, Record
 from flexcosim.protocols.messages.local import Gate, Stage
 from flexcosim.protocols.wire import Message, Role
 from flexcosim.sims.errors import RunError
@@ -13,6 +14,7 @@ from flexcosim.sims.results.recorder import record
 from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement.contracts import Contracts
 from flexcosim.sims.settlement.delivery import Delivery
+from flexcosim.sims.settlement.exchange import Exchange
 from flexcosim.sims.world.cast import make_agents, make_bus
 from flexcosim.sims.world.plant import Plant
 from flexcosim.sims.world.system import System
@@ -64,7 +66,12 @@ class Simulation(mesa.Model):  # type: ignore[misc]
     def _day_ahead(self, day: range) -> None:
         self._day_start = day.start
         self.agents.do("observe", self.plant.forecasts(day))
-        self._open(Stage.DAY_AHEAD, Role.TSO)
+        parents = self.system.parents
+        exchange = Exchange(self._open(Stage.DAY_AHEAD, Role.TSO), parents)
+        for name, parent in parents.items() if self.whole_day else ():
+            profiles = exchange.baseline_mw[name], exchange.ordered_mw(name)
+            committed = self._contracts.schedule_mw[name]
+            exchange.record(self.tables, np.array(day), name, parent, *profiles, committed)
 
     def _real_time(self, ptu: int) -> None:
         slot = ptu - self._day_start
@@ -72,10 +79,11 @@ class Simulation(mesa.Model):  # type: ignore[misc]
         self._open(Stage.MARKET, Role.TSO)
         self._open(Stage.DISPATCH, Role.TSO, Role.DSO)
         delivery = Delivery(self.system, self._contracts, self.plant.step(ptu), slot)
-        record(self.tables, delivery, self.plant.sites, self.whole_day)
+        record(self.tables, delivery, self.whole_day)
 
-    def _open(self, stage: Stage, *roles: Role) -> None:
+    def _open(self, stage: Stage, *roles: Role) -> list[Record]:
         self.agents.do("open_gate", stage, roles)
         records = self.bus.drain()
         self._contracts.read(records)
         self.tables.add_messages(self._ptu, stage.value, records)
+        return records

@@ -1,4 +1,4 @@
-"""The devices behind one aggregator's meter, as they really behave."""
+"""An aggregator's own devices, as they really behave."""
 
 from dataclasses import dataclass
 
@@ -6,57 +6,72 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flexcosim.agents.devices.envelope import Stores, join
-from flexcosim.agents.devices.fleet import Fleet
-from flexcosim.protocols.messages.local import Envelope
+from flexcosim.protocols.messages.local import DeviceForecast
 from flexcosim.protocols.wire import Floats
-
-POWER_TOLERANCE_MW = 1e-5
+from flexcosim.sims.world.tree import Node
 
 
 @dataclass(frozen=True)
 class SiteReading:
-    """By device, for one PTU."""
+    """One PTU, by device that is present."""
 
+    names: NDArray[np.object_]
+    kinds: NDArray[np.object_]
     power_mw: Floats
-    energy_mwh: Floats  # at the PTU's end
-    gained_mwh: Floats  # of stored energy that keeps its worth
+    state: Floats  # at the PTU's end, as is the energy
+    energy_mwh: Floats
     owner_cost: Floats
     shortfall_mw: Floats  # of the power against the setpoint
     need_unmet: NDArray[np.bool_]
+    gained_mwh: float  # of stored energy that spares later purchases, in all
 
 
 class Site:
-    def __init__(self, fleets: list[Fleet], hours: float) -> None:
-        self._fleets, self._hours = fleets, hours
-        self._states = [fleet.initial_state for fleet in fleets]
-        self.kinds = [fleet.kind for fleet in fleets for _ in range(len(fleet))]
-        self.names = [f"{fleet.kind}{i + 1}" for fleet in fleets for i in range(len(fleet))]
+    def __init__(self, node: Node, hours: float) -> None:
+        self._node, self._fleets, self._hours = node, node.fleets, hours
+        self._states = [fleet.initial_state for fleet in node.fleets]
 
-    def open_day(self, ptus: range) -> Envelope:
-        envelope = join([fleet.envelope(ptus, state) for fleet, state in self._members()])
-        self._first, self._stores = ptus.start, Stores.of(envelope, self._hours)
-        return envelope
+    def open_day(self, ptus: range) -> DeviceForecast:
+        self._first, self._rows = ptus.start, [fleet.present(ptus) for fleet in self._fleets]
+        members = list(zip(self._fleets, self._states, self._rows, strict=True))
+        envelope = join(
+            [fleet.envelope(ptus, state) for fleet, state, rows in members if rows.size]
+        )
+        self._stores = Stores.of(envelope, self._hours, len(ptus))
+        self._names = np.array([f.names[row] for f, _, rows in members for row in rows], object)
+        self._kinds = np.array([f.kind for f, _, rows in members for _ in rows], object)
+        node = self._node
+        return DeviceForecast(envelope=envelope, min_mw=node.min_mw[ptus], max_mw=node.max_mw[ptus])
 
     def energy_mwh(self) -> Floats:
-        return np.concatenate([fleet.energy_mwh(state) for fleet, state in self._members()])
+        pairs = zip(self._fleets, self._states, strict=True)
+        return self._of_present([fleet.energy_mwh(state) for fleet, state in pairs])
 
     def step(self, ptu: int, setpoint_mw: Floats) -> SiteReading:
-        before, slot = self.energy_mwh(), ptu - self._first
-        parts = np.split(setpoint_mw, np.cumsum([len(fleet) for fleet in self._fleets])[:-1])
-        steps = [
-            fleet.step(ptu, state, part)
-            for (fleet, state), part in zip(self._members(), parts, strict=True)
-        ]
+        before, steps, first = self._worth_mwh(ptu), [], 0
+        for fleet, state, rows in zip(self._fleets, self._states, self._rows, strict=True):
+            setpoints = np.zeros(len(fleet))
+            setpoints[rows] = setpoint_mw[first : first + rows.size]
+            steps.append(fleet.step(ptu, state, setpoints))
+            first += rows.size
         self._states = [step.state for step in steps]
-        power, energy = np.concatenate([step.power_mw for step in steps]), self.energy_mwh()
+        power, energy = self._of_present([step.power_mw for step in steps]), self.energy_mwh()
         return SiteReading(
+            self._names,
+            self._kinds,
             power,
+            self._of_present(self._states),
             energy,
-            (energy - before) * self._stores.keeps_energy[:, 0],
-            self._stores.owner_cost(slot, power, energy),
+            self._stores.owner_cost(ptu - self._first, power, energy),
             np.abs(power - setpoint_mw),
-            np.concatenate([step.need_unmet for step in steps]),
+            self._of_present([step.need_unmet.astype(float) for step in steps]) > 0,
+            self._worth_mwh(ptu + 1) - before,
         )
 
-    def _members(self) -> list[tuple[Fleet, Floats]]:
-        return list(zip(self._fleets, self._states, strict=True))
+    def _of_present(self, by_fleet: list[Floats]) -> Floats:
+        parts = (values[rows] for values, rows in zip(by_fleet, self._rows, strict=True))
+        return np.concatenate([np.empty(0), *parts])
+
+    def _worth_mwh(self, ptu: int) -> float:
+        pairs = zip(self._fleets, self._states, strict=True)
+        return float(sum(fleet.worth_mwh(ptu, state).sum() for fleet, state in pairs))

@@ -1,22 +1,21 @@
 """The whole power system of a scenario. Building it checks all that the schema cannot."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from flexcosim.agents.devices.fleet import Fleet
 from flexcosim.agents.grids.feeder import Feeder
-from flexcosim.protocols.bus import CLOCK, MARKET, PLANT, TSO
+from flexcosim.protocols.bus import TSO
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.scenario.base import nearest
 from flexcosim.sims.scenario.horizon import Horizon
 from flexcosim.sims.scenario.operators import DsoSpec
 from flexcosim.sims.scenario.schema import Scenario
-from flexcosim.sims.settlement.accounts import OUTSIDE_ACCOUNTS
 from flexcosim.sims.world.draws import Draws
-from flexcosim.sims.world.fleets import make_fleets
+from flexcosim.sims.world.names import check_names
 from flexcosim.sims.world.networks import Network, make_network
+from flexcosim.sims.world.tree import Tree, make_tree, position
 from flexcosim.sims.world.units import locate
 
 
@@ -36,8 +35,11 @@ class System:
     imbalance_price: Floats | None
     transmission: Network
     dsos: dict[str, Distribution]
-    fleets: dict[str, list[Fleet]]  # by aggregator
-    parents: dict[str, str]
+    tree: Tree
+
+    @cached_property
+    def parents(self) -> dict[str, str]:
+        return dict(self.tree.links())
 
 
 def make_system(scenario: Scenario, horizon: Horizon) -> System:
@@ -47,20 +49,27 @@ def make_system(scenario: Scenario, horizon: Horizon) -> System:
         for name, spec in scenario.prices
     )
     transmission = _transmission(scenario, draws, energy)
-    _check_names(scenario, transmission)
-    parents = _parents(scenario)
-    dsos = {
-        spec.name: _distribution(scenario, spec, f"dsos[{number}]", transmission, draws, energy)
-        for number, spec in enumerate(scenario.dsos)
-    }
+    tree = make_tree(scenario, draws)
+    for node in tree.nodes.values():
+        if node.parent is None:
+            raise InputError(f"{node.key}.parent is missing: {node.name} needs a DSO above it.")
+    check_names(
+        [
+            *(("a unit of the TSO", name) for name in transmission.table.names),
+            *((f"dsos[{number}]", spec.name) for number, spec in enumerate(scenario.dsos)),
+            *((node.key, node.name) for node in tree.nodes.values()),
+        ]
+    )
+    dsos = {}
+    for number, spec in enumerate(scenario.dsos):
+        key = f"dsos[{number}]"
+        if spec.bid is None and scenario.market.settlement == "bid":
+            raise InputError(f'{key}.bid is missing, and market.settlement = "bid" pays by it.')
+        dsos[spec.name] = _distribution(spec, key, tree, transmission, draws, energy)
     for network in (transmission, *(dso.network for dso in dsos.values())):
         _check_bids(network, scenario.market.unserved_price, horizon)
-    fleets = {
-        spec.name: make_fleets(spec, f"aggregators[{number}]", draws)
-        for number, spec in enumerate(scenario.aggregators)
-    }
     price = np.zeros(len(horizon)) if energy is None else energy
-    return System(scenario, horizon, price, imbalance, transmission, dsos, fleets, parents)
+    return System(scenario, horizon, price, imbalance, transmission, dsos, tree)
 
 
 def _transmission(scenario: Scenario, draws: Draws, price: Floats | None) -> Network:
@@ -70,28 +79,20 @@ def _transmission(scenario: Scenario, draws: Draws, price: Floats | None) -> Net
         raise InputError("tso.gencos needs a Genco without output_mw, to balance the baseline.")
     network = make_network(scenario.tso, "tso", draws, price)
     for bus, need in scenario.market.need_mw.items():
-        position = locate(network.grid, bus, "a bus in market.need_mw", TSO)
-        network.extra_load_mw[:, position] = draws.series(need, f"market.need_mw.{bus}")
+        at = locate(network.grid, bus, "a bus in market.need_mw", TSO)
+        network.extra_load_mw[:, at] = draws.series(need, f"market.need_mw.{bus}")
     return network
 
 
 def _distribution(
-    scenario: Scenario, spec: DsoSpec, key: str, tso: Network, draws: Draws, price: Floats | None
+    spec: DsoSpec, key: str, tree: Tree, tso: Network, draws: Draws, price: Floats | None
 ) -> Distribution:
     if spec.bus is None:
         raise InputError(f"{key}.bus is missing: {spec.name} needs a bus in the TSO's grid.")
-    if spec.bid is None and scenario.market.settlement == "bid":
-        raise InputError(f'{key}.bid is missing, and market.settlement = "bid" pays by it.')
     network = make_network(spec, key, draws, price)
-    positions = {}
-    for number, child in enumerate(scenario.aggregators):
-        if child.parent == spec.name:
-            at = f"aggregators[{number}].bus"
-            if child.bus is None:
-                raise InputError(
-                    f"{at} is missing: {child.name} needs a bus in {spec.name}'s grid."
-                )
-            positions[child.name] = locate(network.grid, child.bus, at, spec.name)
+    positions = {
+        name: position(tree.nodes[name], network.grid) for name in tree.children(spec.name)
+    }
     feeder = Feeder(
         network.grid,
         network.units,
@@ -102,34 +103,6 @@ def _distribution(
     )
     bid = None if spec.bid is None else draws.series(spec.bid, f"{key}.bid")
     return Distribution(network, feeder, locate(tso.grid, spec.bus, f"{key}.bus", TSO), bid)
-
-
-def _parents(scenario: Scenario) -> dict[str, str]:
-    dsos, parents = [dso.name for dso in scenario.dsos], {}
-    for number, spec in enumerate(scenario.aggregators):
-        if spec.parent is None:
-            raise InputError(f"aggregators[{number}].parent is missing: {spec.name} needs a DSO.")
-        if spec.parent not in dsos:
-            raise InputError(
-                f'aggregators[{number}].parent is "{spec.parent}", which is no DSO. '
-                + nearest(spec.parent, dsos)
-            )
-        parents[spec.name] = spec.parent
-    return parents
-
-
-def _check_names(scenario: Scenario, transmission: Network) -> None:
-    """Names are addresses on the bus and accounts in the ledger."""
-    taken = dict.fromkeys((CLOCK, MARKET, PLANT, TSO, *OUTSIDE_ACCOUNTS), "flexcosim itself")
-    named = [
-        *(("a unit of the TSO", name) for name in transmission.table.names),
-        *((f"dsos[{i}]", spec.name) for i, spec in enumerate(scenario.dsos)),
-        *((f"aggregators[{i}]", spec.name) for i, spec in enumerate(scenario.aggregators)),
-    ]
-    for key, name in named:
-        if name in taken:
-            raise InputError(f'{key} is named "{name}", but {taken[name]} uses that name.')
-        taken[name] = key
 
 
 def _check_bids(network: Network, unserved_price: float, horizon: Horizon) -> None:

@@ -9,9 +9,11 @@ from flexcosim.agents.grids.grid import Grid
 from flexcosim.protocols.bus import TSO
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.world.plant import Meters
-from flexcosim.sims.world.site import POWER_TOLERANCE_MW, Site
+from flexcosim.sims.world.site import SiteReading
 from flexcosim.sims.world.system import System
+from flexcosim.sims.world.tree import Node
 
+POWER_TOLERANCE_MW = 1e-5
 VOLTAGE_TOLERANCE_PU = 1e-4
 FLOW_TOLERANCE_MW = 1e-3
 
@@ -24,16 +26,30 @@ class Violation(NamedTuple):
     excess: float
 
 
-def device_violations(
-    system: System, sites: dict[str, Site], meters: Meters
-) -> Iterator[Violation]:
-    """A setpoint that a device or a unit could not follow, or an owner's need that was not met."""
+def find_violations(system: System, meters: Meters) -> Iterator[Violation]:
     for name, reading in meters.sites.items():
-        devices = sites[name].names
-        for i in np.flatnonzero(reading.shortfall_mw > POWER_TOLERANCE_MW):
-            yield Violation("device", name, devices[i], "setpoint_mw", reading.shortfall_mw[i])
-        for i in np.flatnonzero(reading.need_unmet):
-            yield Violation("device", name, devices[i], "need", 1.0)
+        node = system.tree.nodes[name]
+        yield from site_violations(node, meters.ptu, reading, meters.consumption_mw[name])
+    yield from _unit_violations(system, meters)
+    yield from _grid_violations(system, meters)
+
+
+def site_violations(
+    node: Node, ptu: int, reading: SiteReading, metered_mw: float
+) -> Iterator[Violation]:
+    """A setpoint that a device could not follow, a need not met, or a connection overloaded."""
+    for i in np.flatnonzero(reading.shortfall_mw > POWER_TOLERANCE_MW):
+        yield Violation(
+            "device", node.name, reading.names[i], "setpoint_mw", reading.shortfall_mw[i]
+        )
+    for i in np.flatnonzero(reading.need_unmet):
+        yield Violation("device", node.name, reading.names[i], "need", 1.0)
+    excess = max(metered_mw - node.max_mw[ptu], node.min_mw[ptu] - metered_mw)
+    if excess > POWER_TOLERANCE_MW:
+        yield Violation("grid", node.name, "connection", "power_mw", excess)
+
+
+def _unit_violations(system: System, meters: Meters) -> Iterator[Violation]:
     for name, grid in meters.grids.items():
         units = (system.transmission if name == TSO else system.dsos[name].network).table.names
         wanted = grid.setpoints
@@ -42,7 +58,7 @@ def device_violations(
             yield Violation("device", name, units[i], "setpoint_mw", off[i])
 
 
-def grid_violations(system: System, meters: Meters) -> Iterator[Violation]:
+def _grid_violations(system: System, meters: Meters) -> Iterator[Violation]:
     yield from _overloads(TSO, system.transmission.grid, np.abs(meters.line_mw))
     for name, flow in meters.flows.items():
         feeder = system.dsos[name].feeder

@@ -24,7 +24,7 @@ def with_battery(need_mw, start="2024-01-02", **battery):
 
 
 def test_steps_merge_at_the_narrowest_gaps_and_fill_in_merit_order():
-    steps = Steps(np.arange(4), np.array([1.0, 3, 2, 2]), np.array([12.0, 10, 50, 50]))
+    steps = Steps(np.array([1.0, 3, 2, 2]), np.array([12.0, 10, 50, 50]))
     mw, cost = steps.curve(2)
     assert (mw.tolist(), cost.tolist()) == ([4, 4], [10.5, 50])
     assert steps.fill(5).tolist() == [1, 3, 0.5, 0.5]

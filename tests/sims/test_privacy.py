@@ -70,15 +70,16 @@ def test_no_writable_memory_is_shared(finished):
 
 
 def test_a_private_figure_never_leaves_its_owner():
-    secrets = {"town": 0.4321987, "tso": 79.87654321}
+    secrets = {"town": 0.4321987, "tso": 79.87654321, "farms": 0.9612345}
     overrides = {
         "dsos.town.generators.chp.max_mvar": secrets["town"],
         "tso.gencos.base.max_mw": secrets["tso"],
+        "aggregators.farms.batteries.0.efficiency": secrets["farms"],
     }
     for seat in simulate(demo_system(**overrides)).agents:
         arrays = [a for a in reachable(seat.party).values() if isinstance(a, np.ndarray)]
         for owner, secret in secrets.items():
-            known = any((array == secret).any() for array in arrays)
+            known = any((array == secret).any() for array in arrays if array.dtype == float)
             assert known == (seat.party.name == owner)
 
 

@@ -1,0 +1,14 @@
+"""The aggregation methods, by name."""
+
+from flexcosim.agents.aggregation.methods.method import Method, Monolithic
+from flexcosim.agents.aggregation.methods.profiles import Exact, Inner
+from flexcosim.agents.aggregation.methods.virtual_batteries import Grouped, Summed
+
+MONOLITHIC = "monolithic"
+METHODS: dict[str, type[Method]] = {
+    "summed": Summed,
+    "grouped": Grouped,
+    "inner": Inner,
+    "exact": Exact,
+    MONOLITHIC: Monolithic,
+}

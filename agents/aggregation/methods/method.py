@@ -1,0 +1,69 @@
+"""What every aggregation method does, and the benchmark that hides nothing."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+from flexcosim.agents.aggregation.children import Children, DisclosedProblems, Goal
+from flexcosim.agents.aggregation.portfolio import Portfolio
+from flexcosim.agents.solving.problem import Solution
+from flexcosim.protocols.bus import Conversation, ProtocolError, ask
+from flexcosim.protocols.messages.day_ahead import FlexOrder, OfferRequest, Prognosis
+from flexcosim.protocols.messages.market import Disclosure
+from flexcosim.protocols.wire import Message
+
+
+class Method(ABC):
+    """One aggregator's part in one day's exchange. To its parent it looks like a device."""
+
+    needs_price: ClassVar[bool] = False  # whether a request must tell what the parent expects
+
+    def __init__(
+        self, portfolio: Portfolio, children: Sequence[str], request: OfferRequest
+    ) -> None:
+        self.portfolio, self.names, self.request = portfolio, children, request
+        portfolio.open(request)
+
+    @classmethod
+    @abstractmethod
+    def collect(
+        cls, names: Sequence[str], request: OfferRequest, periods: int, hours: float
+    ) -> Conversation[Children]:
+        """As a parent: ask the children for their offers."""
+
+    @abstractmethod
+    def offer(self) -> Conversation[Message]: ...
+
+    @abstractmethod
+    def deliver(self, order: FlexOrder) -> Conversation[dict[str, Prognosis]]:
+        """Set the portfolio's plan, and order the rest from the children."""
+
+    def follow_up(self, message: Message) -> Conversation[Message]:
+        """Answer a message between the offer and the order."""
+        raise ProtocolError(f"{self.request.procedure.method} has no {type(message).__name__}")
+
+
+class Monolithic(Method):
+    """The offer is the problem itself, down to the devices, and the order is its solution."""
+
+    @classmethod
+    def collect(
+        cls, names: Sequence[str], request: OfferRequest, periods: int, hours: float
+    ) -> Conversation[Children]:
+        replies = yield from ask(dict.fromkeys(names, request), Disclosure)
+        return DisclosedProblems(replies, request, periods)
+
+    def offer(self) -> Conversation[Message]:
+        own = self.portfolio
+        self._children = yield from self.collect(
+            self.names, self.request, own.periods, own.stores.hours
+        )
+        self._problem = self._children.problem(Goal(own.name, own.build))
+        return Disclosure(problem=self._problem.pack())
+
+    def deliver(self, order: FlexOrder) -> Conversation[dict[str, Prognosis]]:
+        if order.values is None:
+            raise ProtocolError("an order on a disclosed problem needs its solution")
+        solution = Solution(self._problem, order.values, order.values[:0])
+        self.portfolio.plan_mw = self.portfolio.devices_in(solution)
+        return ask(self._children.orders(solution), Prognosis)

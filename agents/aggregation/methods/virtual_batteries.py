@@ -1,0 +1,61 @@
+"""`summed` and `grouped`: offers are sums of bounds, and may promise what is not there."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from flexcosim.agents.aggregation.children import VirtualBatteries
+from flexcosim.agents.aggregation.methods.method import Method
+from flexcosim.agents.aggregation.offers import device_offers, group_offers, sum_offers
+from flexcosim.protocols.bus import Conversation, ask
+from flexcosim.protocols.messages.day_ahead import (
+    FlexOffer,
+    FlexOrder,
+    Offer,
+    OfferRequest,
+    Prognosis,
+)
+from flexcosim.protocols.wire import Floats, Message
+
+
+class Summed(Method):
+    """One virtual battery (Offergeld et al., eq. 7)."""
+
+    @classmethod
+    def collect(
+        cls, names: Sequence[str], request: OfferRequest, periods: int, hours: float
+    ) -> Conversation[VirtualBatteries]:
+        replies = yield from ask(dict.fromkeys(names, request), FlexOffer)
+        return VirtualBatteries(replies, request, periods, hours)
+
+    def offer(self) -> Conversation[Message]:
+        own, hours = self.portfolio, self.portfolio.stores.hours
+        self._children = yield from self.collect(self.names, self.request, own.periods, hours)
+        replies = self._children.replies.values()
+        members = device_offers(own.modelled, self.request.end_price)
+        members += [offer for reply in replies for offer in reply.offers]
+        lowest: Floats = own.stores.min_mw.sum(axis=0) + sum(reply.min_mw for reply in replies)
+        highest: Floats = own.stores.max_mw.sum(axis=0) + sum(reply.max_mw for reply in replies)
+        self._range_mw = float((highest - lowest).mean())
+        return FlexOffer(
+            offers=tuple(sum_offers(group, hours) for group in self.groups(members) if group),
+            min_mw=np.clip(own.min_mw, lowest, highest),
+            max_mw=np.clip(own.max_mw, lowest, highest),
+        )
+
+    def groups(self, members: list[Offer]) -> list[list[Offer]]:
+        return [members]
+
+    def deliver(self, order: FlexOrder) -> Conversation[dict[str, Prognosis]]:
+        goal = self.portfolio.best_effort(order.power_mw, self._range_mw)
+        solution, prognoses = yield from self._children.procure(goal)
+        self.portfolio.plan_mw = self.portfolio.devices_in(solution)
+        return prognoses
+
+
+class Grouped(Summed):
+    """A virtual battery for each group, by power-to-energy ratio (Offergeld et al., eq. 12)."""
+
+    def groups(self, members: list[Offer]) -> list[list[Offer]]:
+        procedure = self.request.procedure
+        return group_offers(members, procedure.groups, procedure.grouping == "similar")

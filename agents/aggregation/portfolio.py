@@ -1,0 +1,153 @@
+"""An aggregator's own devices and connection for one day, and its plan for them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flexcosim.agents.aggregation.children import Goal
+from flexcosim.agents.aggregation.models import (
+    add_total,
+    fleet_problem,
+    limit_softly,
+    prefer_shares,
+)
+from flexcosim.agents.devices.envelope import Stores
+from flexcosim.agents.solving.modes import solve_exclusive
+from flexcosim.agents.solving.problem import Problem, Solution
+from flexcosim.agents.solving.solver import Solver
+from flexcosim.protocols.messages.day_ahead import OfferRequest
+from flexcosim.protocols.messages.local import DeviceForecast
+from flexcosim.protocols.wire import Floats, Ints
+
+
+class Portfolio:
+    def __init__(self, name: str, forecast: DeviceForecast, hours: float) -> None:
+        self.name, self.periods = name, forecast.max_mw.size
+        self.stores = Stores.of(forecast.envelope, hours, self.periods)
+        self.min_mw, self.max_mw = forecast.min_mw, forecast.max_mw
+        self.plan_mw = self.stores.baseline_mw
+
+    @property
+    def range_mw(self) -> float:
+        return float((self.stores.max_mw - self.stores.min_mw).sum(axis=0).mean())
+
+    @property
+    def limited(self) -> bool:
+        return bool(np.isfinite([self.min_mw, self.max_mw]).any())
+
+    def members(self, children: int) -> int:
+        """How many share the connection, with all its own devices as one."""
+        return max(children + bool(self.stores.shape[0]), 1)
+
+    def passed_on(self, request: OfferRequest, children: int) -> OfferRequest:
+        """A request with an even split of the tightest limit, for offers that are to fit it."""
+        if request.price is None or (not self.limited and request.max_mw is None):
+            return request
+        lowest = np.maximum(self.min_mw, -np.inf if request.min_mw is None else request.min_mw)
+        highest = np.minimum(self.max_mw, np.inf if request.max_mw is None else request.max_mw)
+        members = self.members(children)
+        return OfferRequest(
+            **dict(request) | {"min_mw": lowest / members, "max_mw": highest / members}
+        )
+
+    def open(self, request: OfferRequest) -> None:
+        """Model the devices on the terms of a request."""
+        self._request = request
+        self.modelled = self.stores if request.with_costs else self.stores.without_costs()
+        self._fleet = fleet_problem(self.modelled, request.end_price)
+
+    def fix_directions(self, power_mw: Floats, price: Floats) -> None:
+        """Let lossy batteries only charge or only discharge in each PTU, which makes them linear.
+
+        One that `power_mw` leaves idle may charge at a low price and discharge at a high one.
+        """
+        stores = self.modelled
+        idle = np.abs(power_mw) < 1e-6 * stores.max_mw
+        charges = np.where(idle, price < np.median(price), power_mw > 0)
+        self.modelled = replace(
+            stores,
+            min_mw=np.where(stores.has_modes & charges, 0.0, stores.min_mw),
+            max_mw=np.where(stores.has_modes & ~charges, 0.0, stores.max_mw),
+        )
+        self._fleet = fleet_problem(self.modelled, self._request.end_price)
+
+    def build(self, problem: Problem, children: Ints) -> None:
+        """Add the devices, and "power": their sum with the children's, within the connection."""
+        problem.include("own/", self._fleet)
+        total = add_total(problem, np.vstack([problem["own/power"], children]))
+        limit_softly(problem, total, self.min_mw, self.max_mw, self._request.breach_price)
+
+    def aiming_at(
+        self, target_mw: Floats, weight: float, price: Floats | float = 0.0, share: bool = False
+    ) -> Goal:
+        """Minimise cost + price x power + weight / 2 x (power - target)^2."""
+
+        def build(problem: Problem, children: Ints) -> None:
+            self.build(problem, children)
+            miss = problem.add_variables("miss", self.periods)
+            rows = problem.add_rows("target", self.periods)
+            problem.add_terms(rows, problem["power"])
+            problem.add_terms(rows, miss, -1)
+            aim(problem, target_mw, weight, price)
+            if share:
+                baseline, scale = self.stores.baseline_mw, self._request.price_scale
+                prefer_shares(problem, problem["own/device_power"], baseline, scale)
+
+        return Goal(f"the day-ahead plan of {self.name}", build, weight, self.limited)
+
+    def best_effort(self, order_mw: Floats, range_mw: float) -> Goal:
+        """Least squares from the order (Offergeld et al., eq. 8); then least cost, then shares."""
+        scale = self._request.price_scale
+        goal = self.aiming_at(order_mw, 0.0, share=True)
+
+        def solve(solver: Solver) -> Solution:
+            return _nearest_then_cheapest(
+                solver, scale / max(range_mw, 1e-6), self._request.breach_price
+            )
+
+        return replace(goal, curvature=scale, solve=solve)
+
+    def plan_alone(self, goal: Goal) -> Floats:
+        """Its own devices' plan for a goal, without the children or regard to the connection."""
+        problem = Problem()
+        goal.build(problem, np.empty((0, self.periods), np.int64))
+        problem.cost[problem["breach"]] = 0
+        return self.devices_in(goal.solve(Solver(problem, goal.subject)))
+
+    def cost_of(self, devices_mw: Floats, total_mw: Floats) -> float:
+        """The objective of `build` at a plan for the devices and a total at the connection."""
+        stores, request = self.modelled, self._request
+        energy = stores.trajectory(devices_mw)
+        owners = sum(
+            stores.owner_cost(slot, devices_mw[:, slot], energy[:, slot]).sum()
+            for slot in range(self.periods)
+        )
+        kept = stores.keeps_energy[:, 0] @ (energy - stores.baseline_mwh)[:, -1]
+        breach = np.abs(total_mw - np.clip(total_mw, self.min_mw, self.max_mw)).sum()
+        return float(owners - request.end_price * kept + request.breach_price * breach)
+
+    def devices_in(self, solution: Solution) -> Floats:
+        return np.clip(solution["own/device_power"], self.stores.min_mw, self.stores.max_mw)
+
+
+def aim(problem: Problem, target_mw: Floats, weight: float, price: Floats | float) -> None:
+    """Point a problem from `Portfolio.aiming_at` at another target."""
+    problem.equate("target", target_mw)
+    problem.curvature[problem["miss"]] = weight
+    problem.cost[problem["miss"]] = price
+
+
+def _nearest_then_cheapest(solver: Solver, weight: float, price: float) -> Solution:
+    """Two solves, since weights far enough apart to rank the two aims would drown the second."""
+    cheapest = solver.problem
+    nearest = cheapest.copy()
+    nearest.cost[:] = nearest.curvature[:] = 0
+    for name, columns in cheapest.variables.items():
+        if name.rpartition("/")[2] == "breach":
+            nearest.cost[columns] = cheapest.cost[columns]
+    nearest.curvature[nearest["miss"]] = weight
+    first = solve_exclusive(Solver(nearest, solver.subject))
+    limit_softly(cheapest, cheapest["miss"], first["miss"], first["miss"], price, "further")
+    second = solve_exclusive(Solver(cheapest, solver.subject))
+    # Batteries' directions are rounded anew, and may not reach as near.
+    return second if second["further"].max() < 1e-7 else first

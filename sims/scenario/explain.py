@@ -1,0 +1,25 @@
+"""Turns the schema's complaints into one plain sentence."""
+
+from pydantic import ValidationError
+
+
+def explain(failure: ValidationError) -> str:
+    """The first fault, by its key."""
+    error = failure.errors()[0]
+    parts, kind, message = list(error["loc"]), error["type"], error["msg"]
+    if kind == "unknown_key":
+        parts.append(str(error["ctx"]["key"]))
+    key = "".join(
+        f"[{part}]" if isinstance(part, int) else f".{part}"
+        for part in parts
+        if not str(part).startswith("<")  # the tag of a union's member
+    ).lstrip(".")
+    if kind == "unknown_key":
+        return f"{key} is not a known key. {message}"
+    if kind == "missing":
+        return f"{key} is missing."
+    if kind == "value_error":
+        return f"{key} {message.removeprefix('Value error, ')}."
+    rule = "should be a table" if kind == "model_type" else message.removeprefix("Input ")
+    given = repr(error["input"])
+    return f"{key} is {given if len(given) < 60 else given[:57] + '...'}, but it {rule}."

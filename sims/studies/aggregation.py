@@ -1,0 +1,50 @@
+"""Aggregation alone (Offergeld et al.): a tree flattens a flow, beside the monolithic optimum."""
+
+from typing import Any
+
+import pandas as pd
+from rich.console import Console
+from rich.progress import track
+from scipy import stats
+
+from flexcosim.sims.scenario.load import Loaded, blaming
+from flexcosim.sims.simulate import Findings
+from flexcosim.sims.studies.aggregation_scores import SCORES, score, tabulate
+from flexcosim.sims.studies.aggregation_setups import main_setup, variations
+from flexcosim.sims.world.cast import make_procedure
+
+_CONFIDENCE = 0.95
+
+
+def study_aggregation(loaded: Loaded, progress: bool) -> Findings:
+    with blaming(loaded.label):
+        procedure = make_procedure(loaded.scenario)
+        setup = main_setup(loaded.scenario, loaded.horizon)
+        others = variations(loaded.scenario, loaded.horizon, setup)
+    scored = score(setup, procedure)
+    summary, tables = tabulate(scored)
+
+    rows: dict[str, list[dict[str, Any]]] = {}
+    shown = progress and bool(others)
+    for table, labels, other in track(
+        others, "Cases", console=Console(stderr=True), disable=not shown
+    ):
+        found = score(other, procedure).figures()
+        rows.setdefault(table, []).append(labels | found)
+    tables |= {table: pd.DataFrame(found) for table, found in rows.items()}
+    if "samples" in tables:
+        summary |= _intervals(tables["samples"])
+    summary = {"method": procedure.method, **summary}
+    # JSON has no NaN, and a figure that is not defined must not look like a number.
+    return {key: None if pd.isna(value) else value for key, value in summary.items()}, tables
+
+
+def _intervals(samples: pd.DataFrame) -> dict[str, float]:
+    """Each score's mean over the samples, with Student's confidence interval for it."""
+    found: dict[str, float] = {"samples": len(samples)}
+    for name in SCORES:
+        values = samples[name].dropna()
+        half = stats.t.ppf((1 + _CONFIDENCE) / 2, len(values) - 1) * values.sem()
+        mean = float(values.mean())
+        found |= {f"{name}_mean": mean, f"{name}_low": mean - half, f"{name}_high": mean + half}
+    return found
