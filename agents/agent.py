@@ -9,6 +9,10 @@ from flexcosim.protocols.wire import Message, Role
 Handlers: TypeAlias = Mapping[type[Message], Callable[[Any], Answer]]
 
 
+class AgentError(RuntimeError):
+    """An agent cannot go on. The message says which, and why."""
+
+
 class Agent:
     """The deciding part of an actor. It knows its own data and what messages have told it."""
 

@@ -10,18 +10,24 @@ from flexcosim.agents.aggregation.children import total_of
 from flexcosim.agents.aggregation.methods import METHODS
 from flexcosim.agents.aggregation.portfolio import Portfolio
 from flexcosim.agents.aggregation.recovery import Recovery
+from flexcosim.agents.aggregation.strategies import Strategy
 from flexcosim.protocols.bus import PLANT, Conversation, ask, tell
 from flexcosim.protocols.messages.day_ahead import (
     FlexOrder,
+    FlexSettlement,
     OfferRequest,
     ProfileRequest,
     Prognosis,
     PrognosisRequest,
     RecoveryTerms,
+    ReserveOrder,
     RestartRequest,
+    Valuation,
+    ValuationRequest,
 )
 from flexcosim.protocols.messages.local import (
     DeviceForecast,
+    DeviceSchedule,
     DeviceSetpoints,
     DeviceState,
     FlattenPlan,
@@ -40,9 +46,14 @@ class Aggregator(Agent):
     role = Role.AGGREGATOR
 
     def __init__(
-        self, name: str, children: Sequence[str], hours: float, recovery_hours: float
+        self,
+        name: str,
+        children: Sequence[str],
+        strategy: Strategy,
+        hours: float,
+        recovery_hours: float,
     ) -> None:
-        self.name, self._children = name, tuple(children)
+        self.name, self._children, self._strategy = name, tuple(children), strategy
         self._hours, self._recovery_hours = hours, recovery_hours
 
     def handlers(self) -> Handlers:
@@ -53,6 +64,9 @@ class Aggregator(Agent):
             ProfileRequest: self._follow_up,
             RestartRequest: self._follow_up,
             FlexOrder: self._deliver,
+            ValuationRequest: self._value,
+            FlexSettlement: lambda _: None,  # the ledger books it
+            ReserveOrder: self._hold_reserve,
             FlattenRequest: self._flatten,
             ScheduleRequest: self._report_schedule,
             RecoveryTerms: self._on_terms,
@@ -62,7 +76,8 @@ class Aggregator(Agent):
         }
 
     def _on_forecast(self, forecast: DeviceForecast) -> None:
-        self._portfolio = Portfolio(self.name, forecast, self._hours)
+        self._portfolio = Portfolio(self.name, forecast, self._strategy, self._hours)
+        self._direction = np.zeros(forecast.max_mw.size, np.int64)
 
     def _report_baseline(self, request: PrognosisRequest) -> Conversation[Prognosis]:
         return self._commit((yield from ask(dict.fromkeys(self._children, request), Prognosis)))
@@ -82,6 +97,16 @@ class Aggregator(Agent):
         self._schedule_mw = own.plan_mw.sum(axis=0) + total_of(children, own.periods)
         return Prognosis(power_mw=self._schedule_mw)
 
+    def _value(self, request: ValuationRequest) -> Conversation[Valuation]:
+        return self._method.value(request.price)
+
+    def _hold_reserve(self, order: ReserveOrder) -> Conversation[Prognosis]:
+        self._direction = direction = order.direction
+        yield from ask(dict.fromkeys(self._children, order), Prognosis)
+        low, high = np.split(self._schedule_mw, 2)
+        reserve = (high - low) * np.array([direction > 0, direction < 0])
+        return Prognosis(power_mw=np.where(direction > 0, high, low), reserve_mw=reserve)
+
     def _flatten(self, task: FlattenRequest) -> Conversation[FlattenPlan]:
         """As the root, minimise the squared flow (Offergeld et al., eq. 13)."""
         own, method = self._portfolio, METHODS[task.procedure.method]
@@ -90,6 +115,7 @@ class Aggregator(Agent):
         weight = _FLATTEN_SCALE / max(np.abs(flow).mean(), 1e-4)
         request = OfferRequest(
             procedure=task.procedure,
+            profiles=1,
             with_costs=False,
             end_price=0.0,
             price_scale=_FLATTEN_SCALE,
@@ -107,19 +133,25 @@ class Aggregator(Agent):
             baseline_mw=baseline, power_mw=solution["power"], relaxed_mw=relaxed["power"]
         )
 
-    def _report_schedule(self, _: ScheduleRequest) -> DeviceSetpoints:
-        return DeviceSetpoints(power_mw=self._portfolio.plan_mw)
+    def _report_schedule(self, _: ScheduleRequest) -> DeviceSchedule:
+        plan, periods = self._portfolio.plan_mw, self._direction.size
+        return DeviceSchedule(low_mw=plan[:, :periods], high_mw=plan[:, -periods:])
 
     def _on_terms(self, terms: RecoveryTerms) -> Conversation[None]:
         """What is spare at its connection and above is split evenly with the children."""
-        own = self._portfolio
+        own, periods = self._portfolio, self._direction.size
         members = own.members(len(self._children))
+        below, above = self._schedule_mw - own.min_mw, own.max_mw - self._schedule_mw
         share = RecoveryTerms(
             price=terms.price,
-            below_mw=np.clip(self._schedule_mw - own.min_mw, 0, terms.below_mw) / members,
-            above_mw=np.clip(own.max_mw - self._schedule_mw, 0, terms.above_mw) / members,
+            end_price=terms.end_price,
+            below_mw=np.clip(below[:periods], 0, terms.below_mw) / members,
+            above_mw=np.clip(above[-periods:], 0, terms.above_mw) / members,
         )
-        self._recovery = Recovery(own.stores, own.plan_mw, share, self._recovery_hours)
+        schedule = self._report_schedule(ScheduleRequest())
+        self._recovery = Recovery(
+            own.stores, schedule, self._direction, share, self._recovery_hours
+        )
         return tell(dict.fromkeys(self._children, share))
 
     def _on_state(self, state: DeviceState) -> None:

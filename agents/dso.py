@@ -4,19 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexcosim.agents.activation import ActivationRules, DayAhead
 from flexcosim.agents.agent import Agent, Handlers
-from flexcosim.agents.aggregation.children import Goal
-from flexcosim.agents.aggregation.methods import METHODS
 from flexcosim.agents.grids.feeder import Feeder
-from flexcosim.agents.grids.power_flow import Flow, PowerFlow
 from flexcosim.agents.models.feeder_dispatch import FeederDispatch
-from flexcosim.agents.models.hosting import Hosting
-from flexcosim.agents.solving.problem import Problem, Solution
+from flexcosim.agents.solving.backends import SolveError
+from flexcosim.agents.solving.problem import Solution
 from flexcosim.protocols.bus import PLANT, Conversation, ask, tell
 from flexcosim.protocols.messages.day_ahead import (
-    OfferRequest,
     PriceOutlook,
-    Procedure,
     Prognosis,
     PrognosisRequest,
     RecoveryTerms,
@@ -36,7 +32,7 @@ from flexcosim.protocols.messages.market import (
     PriceSignal,
     Proposal,
 )
-from flexcosim.protocols.wire import Floats, Ints, Role
+from flexcosim.protocols.wire import Role
 
 
 @dataclass(frozen=True)
@@ -45,7 +41,7 @@ class DsoRules:
 
     hours: float  # of a PTU
     unserved_price: float
-    procedure: Procedure | None  # with None, aggregators keep their baselines day-ahead
+    activation: ActivationRules
     bid_steps: int | None
 
 
@@ -55,7 +51,9 @@ class Dso(Agent):
     def __init__(self, name: str, feeder: Feeder, rules: DsoRules) -> None:
         self.name = name
         self._feeder, self._rules = feeder, rules
-        self._power_flow = PowerFlow(feeder.grid, name)
+        self._day_ahead = DayAhead(
+            name, feeder, rules.activation, rules.hours, rules.unserved_price
+        )
         self._dispatch = FeederDispatch(name, feeder, rules.unserved_price)
 
     def handlers(self) -> Handlers:
@@ -80,52 +78,16 @@ class Dso(Agent):
 
     def _on_outlook(self, outlook: PriceOutlook) -> Conversation[None]:
         self._outlook = outlook.price
-        below, above = self._hosting.spare_mw()
-        terms = RecoveryTerms(price=outlook.price, below_mw=below, above_mw=above)
+        below, above = self._day_ahead.spare_mw()
+        traded = self._rules.activation.procedure is not None
+        end_price = (self._day.energy_price if traded else outlook.price).mean()
+        terms = RecoveryTerms(
+            price=outlook.price, end_price=end_price, below_mw=below, above_mw=above
+        )
         return tell(dict.fromkeys(self._feeder.aggregators, terms))
 
-    def _schedule_day(self, request: PrognosisRequest) -> Conversation[Prognosis]:
-        prognoses = yield from ask(dict.fromkeys(self._feeder.aggregators, request), Prognosis)
-        self._host(prognoses)
-        if prognoses and self._rules.procedure is not None:
-            self._host((yield from self._activate(self._rules.procedure)))
-        return Prognosis(power_mw=self._hosting.flow.import_mw)
-
-    def _activate(self, procedure: Procedure) -> Conversation[dict[str, Prognosis]]:
-        """Order the profiles that cost least at the wholesale price, within the feeder's limits."""
-        hours, method = self._rules.hours, METHODS[procedure.method]
-        price, unserved_price = hours * self._day.energy_price, hours * self._rules.unserved_price
-        price_scale = max(np.abs(price).mean(), unserved_price / 300)
-        breach_price = max(unserved_price, 100 * price_scale)
-        request = OfferRequest(
-            procedure=procedure,
-            with_costs=True,
-            end_price=self._day.energy_price.mean(),
-            price_scale=price_scale,
-            breach_price=breach_price,
-            price=price if method.needs_price else None,
-        )
-
-        def build(problem: Problem, power: Ints) -> None:
-            problem.cost[power] += price
-            self._hosting.limit(problem, power.T, breach_price)
-
-        children = yield from method.collect(self._feeder.aggregators, request, price.size, hours)
-        goal = Goal(f"the day-ahead schedule of {self.name}", build, constrained=True)
-        _, prognoses = yield from children.procure(goal)
-        return prognoses
-
-    def _host(self, prognoses: dict[str, Prognosis]) -> None:
-        profiles = np.array([prognosis.power_mw for prognosis in prognoses.values()])
-        consumption_mw = profiles.reshape(-1, len(self._day.load_mw)).T
-        self._hosting = Hosting(self._feeder, consumption_mw, self._forecast_flow(consumption_mw))
-
-    def _forecast_flow(self, consumption_mw: Floats) -> Flow:
-        day, units = self._day, self._feeder.units
-        mvar = np.clip(0, units.min_mvar, units.max_mvar)
-        return self._power_flow.solve(
-            *self._feeder.net_loads(day.load_mw, day.load_mvar, day.output_mw, mvar, consumption_mw)
-        )
+    def _schedule_day(self, _: PrognosisRequest) -> Conversation[Prognosis]:
+        return self._day_ahead.schedule(self._day)
 
     def _take_position(self, _: PositionRequest) -> Conversation[Position]:
         request = BidRequest(steps=self._rules.bid_steps)
@@ -134,10 +96,18 @@ class Dso(Agent):
         return Position(import_mw=self._dispatch.open(self._day, self._now, bids, expected_price))
 
     def _propose(self, signal: PriceSignal) -> Proposal:
-        return Proposal(flexibility_mw=self._dispatch.propose(signal))
+        try:
+            return Proposal(flexibility_mw=self._dispatch.propose(signal))
+        except SolveError:
+            self._dispatch.withdraw()
+            return Proposal(flexibility_mw=np.zeros(1), solved=False)
 
     def _commit(self, award: Award) -> Commitment:
-        return Commitment(flexibility_mw=self._dispatch.commit(award))
+        try:
+            return Commitment(flexibility_mw=self._dispatch.commit(award))
+        except SolveError:
+            self._dispatch.withdraw()
+            return Commitment(flexibility_mw=0.0, solved=False)
 
     def _disclose(self, _: DisclosureRequest) -> Disclosure:
         return Disclosure(problem=self._dispatch.problem.pack())

@@ -31,6 +31,7 @@ class Scheme:
     """A way to agree on what each DSO delivers. The TSO then closes the rest with its Gencos."""
 
     discloses: ClassVar[bool] = False  # whether parties hand over their private problems
+    buys_from_dsos: ClassVar[bool] = True
 
     def __init__(self, dsos: Sequence[str], rules: MarketRules) -> None:
         self.dsos, self.rules = tuple(dsos), rules
@@ -51,8 +52,7 @@ class Admm(Scheme):
         outcome = yield from negotiate(self.dsos, self._start, settings)
         if settings.warm_start:
             self._start = outcome.consensus
-        firm = yield from firm_up(self.dsos, outcome, self.rules.unserved_price)
-        return Clearing(flexibility_mw=firm, rounds=outcome.rounds, converged=outcome.converged)
+        return (yield from firm_up(self.dsos, outcome, self.rules.unserved_price))
 
 
 class Monolithic(Scheme):
@@ -84,7 +84,9 @@ class Monolithic(Scheme):
 
 
 class TsoOnly(Scheme):
-    """DSOs keep their positions."""
+    """DSOs keep their positions, and sell no reserve."""
+
+    buys_from_dsos = False
 
     def clear(self) -> Conversation[Clearing]:
         yield from ()

@@ -52,10 +52,13 @@ def negotiate(
         primal = bought - target
         price = now.price + now.rho * primal  # eq. 20 and 21
         dual = now.rho * (target - now.target_mw)
-        converged = bool(max(primal @ primal, dual @ dual) <= settings.tolerance)  # eq. 22
+        solved = all(proposal.solved for proposal in proposals.values())
+        converged = solved and bool(
+            max(primal @ primal, dual @ dual) <= settings.tolerance
+        )  # eq. 22
 
         result = Consensus(price, target, now.rho)
-        if converged or rounds == settings.max_rounds:
+        if converged or not solved or rounds == settings.max_rounds:
             return AdmmOutcome(result, bought, sold, rounds, converged)
         now = accelerator.advance(now, result) if settings.adaptive else result
 

@@ -75,6 +75,10 @@ class Bus:
             self._admit(recipient, sender, reply)
         return reply
 
+    def request(self, sender: str, recipient: str, message: Message, reply_type: type[M]) -> M:
+        """`send`, for a message that must get a reply of this type."""
+        return _checked(recipient, message, self.send(sender, recipient, message), reply_type)
+
     def drain(self) -> list[Record]:
         """Hand over the log of all that was said since the last call."""
         records, self._log = self._log, []
@@ -111,16 +115,7 @@ class Bus:
 def ask(requests: Mapping[str, Message], reply_type: type[M]) -> Conversation[dict[str, M]]:
     """Send each party its request, and return the replies, all of `reply_type`."""
     replies = yield requests
-    checked = {}
-    for name, request in requests.items():
-        reply = replies[name]
-        if not isinstance(reply, reply_type):
-            raise ProtocolError(
-                f"{name} answered {type(request).__name__} with {type(reply).__name__}, "
-                f"not {reply_type.__name__}"
-            )
-        checked[name] = reply
-    return checked
+    return {name: _checked(name, requests[name], replies[name], reply_type) for name in requests}
 
 
 def ask_one(name: str, request: Message, reply_type: type[M]) -> Conversation[M]:
@@ -131,3 +126,12 @@ def ask_one(name: str, request: Message, reply_type: type[M]) -> Conversation[M]
 def tell(messages: Mapping[str, Message]) -> Conversation[None]:
     """Send messages that need no reply."""
     yield messages
+
+
+def _checked(name: str, request: Message, reply: Message | None, reply_type: type[M]) -> M:
+    if not isinstance(reply, reply_type):
+        raise ProtocolError(
+            f"{name} answered {type(request).__name__} with {type(reply).__name__}, "
+            f"not {reply_type.__name__}"
+        )
+    return reply

@@ -10,7 +10,7 @@ import numpy as np
 
 from flexcosim.protocols.admm import AdmmOutcome
 from flexcosim.protocols.bus import TSO, Conversation, ask, ask_one
-from flexcosim.protocols.messages.market import Award, Choice, Commitment, Proposal
+from flexcosim.protocols.messages.market import Award, Choice, Clearing, Commitment, Proposal
 from flexcosim.protocols.wire import Floats
 
 _MET_MW = 1e-5
@@ -18,7 +18,7 @@ _MET_MW = 1e-5
 
 def firm_up(
     dsos: Sequence[str], outcome: AdmmOutcome, unserved_price: float
-) -> Conversation[Floats]:
+) -> Conversation[Clearing]:
     """Award the DSOs what the TSO wants; what one of them declines, the others are offered."""
     price = outcome.consensus.price
     if outcome.converged:
@@ -32,6 +32,7 @@ def firm_up(
         price, penalty = np.zeros(len(dsos)), np.full(len(dsos), unserved_price)
 
     firm, willing = np.zeros(len(dsos)), np.ones(len(dsos), bool)
+    converged = outcome.converged
     while True:
         awards = {
             dsos[i]: Award(flexibility_mw=awarded[i], price=price[i], penalty=penalty[i])
@@ -39,10 +40,11 @@ def firm_up(
         }
         commitments = yield from ask(awards, Commitment)
         firm[willing] = [commitment.flexibility_mw for commitment in commitments.values()]
+        converged &= all(commitment.solved for commitment in commitments.values())
         declined = np.abs(firm - awarded) * willing
         willing &= declined <= _MET_MW
         if (declined <= _MET_MW).all() or not willing.any():
-            return firm
+            return Clearing(flexibility_mw=firm, rounds=outcome.rounds, converged=converged)
         leeway = declined.sum() * willing
         awarded = yield from _choose(price, firm - leeway, firm + leeway)
 

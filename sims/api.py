@@ -8,10 +8,15 @@ from flexcosim.sims.results.folder import Results, make_results
 from flexcosim.sims.scenario.base import nearest
 from flexcosim.sims.scenario.load import Loaded, Source, load
 from flexcosim.sims.simulate import simulate
+from flexcosim.sims.studies.activation import study_activation
 from flexcosim.sims.studies.aggregation import study_aggregation
 from flexcosim.sims.studies.market import study_market
 
-_STUDIES = {"market": study_market, "aggregation": study_aggregation}
+_STUDIES = {
+    "market": study_market,
+    "aggregation": study_aggregation,
+    "activation": study_activation,
+}
 
 
 def run(

@@ -31,7 +31,9 @@ Json = Annotated[bool, typer.Option("--json", help="Print the summary alone, as 
 
 _WARNINGS = {
     "unconverged_ptus": "PTUs did not converge and were closed safely: see market.csv",
-    "unconverged_plans": "day-ahead plans ran out of rounds and may cost more than the optimum",
+    "unconverged_plans": "day-ahead plans are not proven optimal: see docs/aggregation.md",
+    "unsafe_baselines": "day-ahead baselines were beyond a feeder's limits or margins, "
+    "which the pricing of flexibility assumes away: see docs/activation.md",
     "device_violations": "device limits were broken: see violations.csv",
     "grid_violations": "grid limits were broken: see violations.csv",
     "unserved_mwh": "MWh of need went unserved: see market.csv and dsos.csv",
@@ -72,7 +74,7 @@ def run(
 
 @app.command()
 def study(
-    stage: Annotated[str, typer.Argument(help="market or aggregation.")],
+    stage: Annotated[str, typer.Argument(help="market, aggregation or activation.")],
     scenario: Scenario,
     scheme: Scheme = None,
     method: Method = None,

@@ -3,10 +3,9 @@
 from typing import Any
 
 import pandas as pd
-from rich.console import Console
-from rich.progress import track
 
 from flexcosim.sims.errors import InputError
+from flexcosim.sims.progress import with_progress
 from flexcosim.sims.results.summary import balances, summarise
 from flexcosim.sims.scenario.load import Loaded, blaming
 from flexcosim.sims.world.cast import make_procedure
@@ -26,7 +25,7 @@ def simulate(loaded: Loaded, progress: bool, whole_day: bool = True) -> Findings
                 "`study market` clears the market without it."
             )
         simulation = Simulation(system, whole_day)
-    for _ in track(range(len(horizon)), "PTUs", console=Console(stderr=True), disable=not progress):
+    for _ in with_progress(range(len(horizon)), "PTUs", progress):
         simulation.step()
     tables = simulation.tables.frames()
     tables["accounts"] = balances(tables["ledger"])

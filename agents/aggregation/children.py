@@ -6,17 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexcosim.agents.aggregation.models import (
-    add_total,
-    limit_softly,
-    offer_problem,
-    prefer_shares,
-)
+from flexcosim.agents.aggregation.device_model import DeviceModel
+from flexcosim.agents.aggregation.offers import as_stores
+from flexcosim.agents.aggregation.terms import limit_softly, prefer_shares
 from flexcosim.agents.solving.modes import solve_exclusive
 from flexcosim.agents.solving.problem import Block, Problem, Solution
 from flexcosim.agents.solving.solver import Solver
 from flexcosim.protocols.bus import Conversation, ask
-from flexcosim.protocols.messages.day_ahead import FlexOffer, FlexOrder, OfferRequest, Prognosis
+from flexcosim.protocols.messages.day_ahead import (
+    FlexOffer,
+    FlexOrder,
+    OfferRequest,
+    Prognosis,
+    Valuation,
+    ValuationRequest,
+)
 from flexcosim.protocols.messages.market import Disclosure
 from flexcosim.protocols.wire import Floats, Ints
 
@@ -33,6 +37,11 @@ class Goal:
 
 
 class Children(ABC):
+    """`periods` counts the PTUs of both profiles, if there are two."""
+
+    ordered: dict[str, FlexOrder]
+    priced: Solution  # the solution whose duals are the prices behind the orders
+
     def __init__(self, request: OfferRequest, periods: int) -> None:
         self.request, self.periods = request, periods
 
@@ -50,8 +59,20 @@ class Children(ABC):
 
     def procure(self, goal: Goal) -> Conversation[tuple[Solution, dict[str, Prognosis]]]:
         """Plan on the offers and order. Each child answers with what it will really deliver."""
-        solution = goal.solve(Solver(self.problem(goal), goal.subject))
-        return solution, (yield from ask(self.orders(solution), Prognosis))
+        solution = self.priced = goal.solve(Solver(self.problem(goal), goal.subject))
+        self.ordered = self.orders(solution)
+        return solution, (yield from ask(self.ordered, Prognosis))
+
+    def value(self, prices: Mapping[str, Floats]) -> Conversation[dict[str, Valuation]]:
+        """Each child's activated ranges and their worth at its nodal price."""
+        requests = {
+            n: ValuationRequest(price=self.price_at(n, price)) for n, price in prices.items()
+        }
+        return ask(requests, Valuation)
+
+    def price_at(self, name: str, above: Floats) -> Floats:
+        """The price behind the parent's own limit, if rounds have shown it; else the one above."""
+        return above
 
 
 class VirtualBatteries(Children):
@@ -59,29 +80,39 @@ class VirtualBatteries(Children):
         self, replies: Mapping[str, FlexOffer], request: OfferRequest, periods: int, hours: float
     ) -> None:
         super().__init__(request, periods)
-        self.replies, self._hours = replies, hours
+        self.replies, profiles = replies, request.profiles
+        self._models = {
+            name: DeviceModel(as_stores(reply.offers, hours, periods // profiles), profiles, 1.0)
+            for name, reply in replies.items()
+        }
 
     def attach(self, problem: Problem) -> list[Ints]:
         for name, reply in self.replies.items():
-            child = Problem()
-            for number, offer in enumerate(reply.offers):
-                child.include(f"{number}/", offer_problem(offer, self._hours))
-            parts = [child[f"{number}/power"] for number in range(len(reply.offers))]
-            total = add_total(child, np.array(parts, np.int64).reshape(-1, self.periods))
-            limit_softly(child, total, reply.min_mw, reply.max_mw, self.request.breach_price)
+            child = self._models[name].problem.copy()
+            limit_softly(
+                child, child["power"], reply.min_mw, reply.max_mw, self.request.breach_price
+            )
             problem.include(f"child/{name}/", child)
         return [problem[f"child/{name}/power"] for name in self.replies]
 
     def problem(self, goal: Goal) -> Problem:
         problem = super().problem(goal)
-        for name, reply in self.replies.items() if goal.curvature else ():
-            for number, offer in enumerate(reply.offers):
-                power = problem[f"child/{name}/{number}/power"]
-                prefer_shares(problem, power[None], offer.baseline_mw, self.request.price_scale)
+        for name, model in self._models.items() if goal.curvature else ():
+            power = problem[f"child/{name}/device_power"]
+            prefer_shares(problem, power, model.baseline_mw, self.request.price_scale)
         return problem
 
     def orders(self, solution: Solution) -> dict[str, FlexOrder]:
         return {name: FlexOrder(power_mw=solution[f"child/{name}/power"]) for name in self.replies}
+
+    def value(self, prices: Mapping[str, Floats]) -> Conversation[dict[str, Valuation]]:
+        """The offers' rows are in the parent's own problem, so it need not ask."""
+        yield from ()
+        return {
+            name: model.valuation(self.priced, at, model.plan_in(self.priced, at))
+            for name, model in self._models.items()
+            for at in [f"child/{name}/"]
+        }
 
 
 class DisclosedProblems(Children):

@@ -31,6 +31,7 @@ _OUTSIDE_STIFFNESS = 4.0
 _QUERY_WEIGHT = 0.3
 _IDLE_ROUNDS = 8  # after which an unused profile leaves the parent's problem
 _CALM_ROUNDS = 3  # within the tolerance in a row, since one round can be calm by chance
+BURNING = 0.01  # a miss of this share of the range is more than the rounding of a mean
 _DELIVERED = 1e-7  # MW between an order and its prognosis
 
 
@@ -45,7 +46,7 @@ class _Hull:
     @classmethod
     def of(cls, offer: ProfileOffer, price: Floats | None) -> "_Hull":
         idle = np.zeros(offer.cost.size, np.int64)
-        return cls(offer.power_mw, offer.cost, max(offer.range_mw, 1e-6), idle, price)
+        return cls(offer.power_mw, offer.cost, max(offer.range_mw, 1e-4), idle, price)
 
     @property
     def active(self) -> Ints:
@@ -120,7 +121,7 @@ class Hulls(Children):
     def refine(self, goal: Goal) -> Conversation[tuple[Solution, float]]:
         """One round. Returns the best plan on the hulls, and what further rounds may still gain."""
         self._outside = goal.constrained
-        wish = self.solve(goal)
+        wish = self.priced = self.solve(goal)
         self._outside = False
         weights, queries = self.weights(wish), {}
         for name, hull in self._hulls.items():
@@ -142,11 +143,13 @@ class Hulls(Children):
         self.weights(plan)
         return plan, unsettled + max(plan.objective - wish.objective, 0)
 
+    def price_at(self, name: str, above: Floats) -> Floats:
+        found = self._hulls[name].price
+        return found if self._rounds and found is not None else above
+
     def restart(self) -> Conversation[None]:
         offers = yield from ask(dict.fromkeys(self._hulls, RestartRequest()), ProfileOffer)
-        self._hulls = {
-            name: _Hull.of(offers[name], hull.price) for name, hull in self._hulls.items()
-        }
+        self._hulls = {name: _Hull.of(offers[name], h.price) for name, h in self._hulls.items()}
 
     def solve(self, goal: Goal) -> Solution:
         return Solver(self.problem(goal), goal.subject).solve()
@@ -164,21 +167,26 @@ class GrowingHulls(Hulls):
     """Asks for profiles until there is nothing left to gain."""
 
     def procure(self, goal: Goal) -> Conversation[tuple[Solution, dict[str, Prognosis]]]:
+        """A mean of profiles may have a lossy battery charge and discharge at once. If a child so
+        misses its order, all start again with fixed directions. That loses nothing, unless the
+        order counted on burning energy.
+        """
+        proven = True
         for last_try in (False, True):
             converged = yield from self._converge(goal)
             solution = goal.solve(Solver(self.problem(goal), goal.subject))
-            orders = self.orders_by(self.weights(solution), converged)
+            orders = self.ordered = self.orders_by(self.weights(solution), converged and proven)
             prognoses = yield from ask(orders, Prognosis)
-            # A mean of profiles may have a lossy battery charge and discharge at once.
-            missed = (np.abs(prognoses[n].power_mw - orders[n].power_mw).max() for n in orders)
-            if last_try or max(missed, default=0) < _DELIVERED:
+            missed = {n: np.abs(prognoses[n].power_mw - orders[n].power_mw).max() for n in orders}
+            if last_try or max(missed.values(), default=0) < _DELIVERED:
                 break
+            proven = all(missed[name] < BURNING * h.range_mw for name, h in self._hulls.items())
             yield from self.restart()
         return solution, prognoses
 
     def _converge(self, goal: Goal) -> Conversation[bool]:
         procedure, recent = self.request.procedure, deque[float](maxlen=_CALM_ROUNDS)
-        floor = 1e-3 * self.request.price_scale * self.range_mw
+        floor = 1e-3 * self.request.price_scale * max(self.range_mw, 1e-2)
         for _ in range(procedure.max_rounds if self._hulls else 0):
             plan, unsettled = yield from self.refine(goal)
             recent.append(unsettled / max(abs(plan.objective), floor) / procedure.tolerance)

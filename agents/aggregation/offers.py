@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flexcosim.agents.devices.envelope import Stores
+from flexcosim.agents.devices.envelope import Stores, make_envelope
 from flexcosim.protocols.messages.day_ahead import Offer
 from flexcosim.protocols.wire import Floats
 
@@ -41,6 +41,25 @@ def device_offers(stores: Stores, end_price: float) -> list[Offer]:
         )
         for device in range(stores.shape[0])
     ]
+
+
+def as_stores(offers: Sequence[Offer], hours: float, periods: int) -> Stores:
+    """Virtual batteries are lossless stores. Their `keeps_energy` holds the end value itself."""
+    if not offers:
+        return Stores.of(None, hours, periods)
+    fields = {}
+    for name, (power, energy) in {
+        "lower": ("min_mw", "min_mwh"),
+        "upper": ("max_mw", "max_mwh"),
+        "raise_cost": ("raise_cost", "surplus_cost"),
+        "lower_cost": ("lower_cost", "deficit_cost"),
+    }.items():
+        fields[power], fields[energy] = np.hsplit(np.array([getattr(o, name) for o in offers]), 2)
+    for name in ("raise_cost", "lower_cost"):
+        fields[name] = fields[name] / hours
+    fields["baseline_mw"] = np.array([offer.baseline_mw for offer in offers])
+    fields["keeps_energy"] = np.array([[offer.end_value] for offer in offers])
+    return Stores.of(make_envelope(len(offers), periods, **fields), hours, periods)
 
 
 def sum_offers(offers: Sequence[Offer], hours: float) -> Offer:

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from flexcosim.agents.aggregation.children import Goal
-from flexcosim.agents.aggregation.models import (
+from flexcosim.agents.aggregation.device_model import DeviceModel
+from flexcosim.agents.aggregation.strategies import Strategy, as_reported
+from flexcosim.agents.aggregation.terms import (
     add_total,
-    fleet_problem,
     limit_softly,
     prefer_shares,
 )
@@ -15,15 +16,21 @@ from flexcosim.agents.devices.envelope import Stores
 from flexcosim.agents.solving.modes import solve_exclusive
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.solving.solver import Solver
-from flexcosim.protocols.messages.day_ahead import OfferRequest
+from flexcosim.protocols.messages.day_ahead import OfferRequest, Valuation
 from flexcosim.protocols.messages.local import DeviceForecast
 from flexcosim.protocols.wire import Floats, Ints
 
 
 class Portfolio:
-    def __init__(self, name: str, forecast: DeviceForecast, hours: float) -> None:
+    """`stores` holds the costs as its strategy reports them. With reserve, `periods`, the limits
+    and the plan cover two profiles.
+    """
+
+    def __init__(
+        self, name: str, forecast: DeviceForecast, strategy: Strategy, hours: float
+    ) -> None:
         self.name, self.periods = name, forecast.max_mw.size
-        self.stores = Stores.of(forecast.envelope, hours, self.periods)
+        self.stores = as_reported(Stores.of(forecast.envelope, hours, self.periods), strategy, name)
         self.min_mw, self.max_mw = forecast.min_mw, forecast.max_mw
         self.plan_mw = self.stores.baseline_mw
 
@@ -53,27 +60,19 @@ class Portfolio:
     def open(self, request: OfferRequest) -> None:
         """Model the devices on the terms of a request."""
         self._request = request
-        self.modelled = self.stores if request.with_costs else self.stores.without_costs()
-        self._fleet = fleet_problem(self.modelled, request.end_price)
+        stores = self.stores if request.with_costs else self.stores.without_costs()
+        self.model = DeviceModel(stores, request.profiles, request.end_price)
+        self.plan_mw, self.periods = self.model.baseline_mw, request.profiles * stores.shape[1]
+        self.min_mw, self.max_mw = (
+            np.resize(mw, self.periods) for mw in (self.min_mw, self.max_mw)
+        )
 
     def fix_directions(self, power_mw: Floats, price: Floats) -> None:
-        """Let lossy batteries only charge or only discharge in each PTU, which makes them linear.
-
-        One that `power_mw` leaves idle may charge at a low price and discharge at a high one.
-        """
-        stores = self.modelled
-        idle = np.abs(power_mw) < 1e-6 * stores.max_mw
-        charges = np.where(idle, price < np.median(price), power_mw > 0)
-        self.modelled = replace(
-            stores,
-            min_mw=np.where(stores.has_modes & charges, 0.0, stores.min_mw),
-            max_mw=np.where(stores.has_modes & ~charges, 0.0, stores.max_mw),
-        )
-        self._fleet = fleet_problem(self.modelled, self._request.end_price)
+        self.model = self.model.with_directions(power_mw, price)
 
     def build(self, problem: Problem, children: Ints) -> None:
         """Add the devices, and "power": their sum with the children's, within the connection."""
-        problem.include("own/", self._fleet)
+        problem.include("own/", self.model.problem)
         total = add_total(problem, np.vstack([problem["own/power"], children]))
         limit_softly(problem, total, self.min_mw, self.max_mw, self._request.breach_price)
 
@@ -90,7 +89,7 @@ class Portfolio:
             problem.add_terms(rows, miss, -1)
             aim(problem, target_mw, weight, price)
             if share:
-                baseline, scale = self.stores.baseline_mw, self._request.price_scale
+                baseline, scale = self.model.baseline_mw, self._request.price_scale
                 prefer_shares(problem, problem["own/device_power"], baseline, scale)
 
         return Goal(f"the day-ahead plan of {self.name}", build, weight, self.limited)
@@ -102,7 +101,7 @@ class Portfolio:
 
         def solve(solver: Solver) -> Solution:
             return _nearest_then_cheapest(
-                solver, scale / max(range_mw, 1e-6), self._request.breach_price
+                solver, max(range_mw, 1e-4), scale, self._request.breach_price
             )
 
         return replace(goal, curvature=scale, solve=solve)
@@ -116,18 +115,21 @@ class Portfolio:
 
     def cost_of(self, devices_mw: Floats, total_mw: Floats) -> float:
         """The objective of `build` at a plan for the devices and a total at the connection."""
-        stores, request = self.modelled, self._request
-        energy = stores.trajectory(devices_mw)
-        owners = sum(
-            stores.owner_cost(slot, devices_mw[:, slot], energy[:, slot]).sum()
-            for slot in range(self.periods)
-        )
-        kept = stores.keeps_energy[:, 0] @ (energy - stores.baseline_mwh)[:, -1]
         breach = np.abs(total_mw - np.clip(total_mw, self.min_mw, self.max_mw)).sum()
-        return float(owners - request.end_price * kept + request.breach_price * breach)
+        return self.model.cost(devices_mw) + self._request.breach_price * float(breach)
 
     def devices_in(self, solution: Solution) -> Floats:
-        return np.clip(solution["own/device_power"], self.stores.min_mw, self.stores.max_mw)
+        return self.model.plan_in(solution, "own/")
+
+    def valuation(self, price: Floats, behind_limit: bool) -> Valuation:
+        """Of its own devices' plan, by their own marginal flexibility prices at `price`."""
+        goal, problem = self.aiming_at(np.zeros(self.periods), 0.0, price), Problem()
+        goal.build(problem, np.empty((0, self.periods), np.int64))
+        if behind_limit:
+            problem.cost[problem["breach"]] = 0
+        return self.model.valuation(
+            Solver(problem, goal.subject, central=True).solve(), "own/", self.plan_mw
+        )
 
 
 def aim(problem: Problem, target_mw: Floats, weight: float, price: Floats | float) -> None:
@@ -137,7 +139,7 @@ def aim(problem: Problem, target_mw: Floats, weight: float, price: Floats | floa
     problem.cost[problem["miss"]] = price
 
 
-def _nearest_then_cheapest(solver: Solver, weight: float, price: float) -> Solution:
+def _nearest_then_cheapest(solver: Solver, range_mw: float, scale: float, price: float) -> Solution:
     """Two solves, since weights far enough apart to rank the two aims would drown the second."""
     cheapest = solver.problem
     nearest = cheapest.copy()
@@ -145,9 +147,12 @@ def _nearest_then_cheapest(solver: Solver, weight: float, price: float) -> Solut
     for name, columns in cheapest.variables.items():
         if name.rpartition("/")[2] == "breach":
             nearest.cost[columns] = cheapest.cost[columns]
-    nearest.curvature[nearest["miss"]] = weight
+    nearest.curvature[nearest["miss"]] = scale / range_mw
     first = solve_exclusive(Solver(nearest, solver.subject))
-    limit_softly(cheapest, cheapest["miss"], first["miss"], first["miss"], price, "further")
+    # Least squares creeps up on a zero, so where the order is all but met it is taken as met.
+    noise = 1e-4 * range_mw
+    miss = np.where(np.abs(first["miss"]) < noise, 0.0, first["miss"])
+    limit_softly(cheapest, cheapest["miss"], miss, miss, price, "further")
     second = solve_exclusive(Solver(cheapest, solver.subject))
     # Batteries' directions are rounded anew, and may not reach as near.
-    return second if second["further"].max() < 1e-7 else first
+    return second if second["further"].max() < 2 * noise else first

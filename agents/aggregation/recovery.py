@@ -1,12 +1,14 @@
-"""What devices can shift in this PTU and recover later, and what that is worth."""
+"""What devices can shift in this PTU and recover later."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from flexcosim.agents.aggregation.recovery_prices import recovery_prices
 from flexcosim.agents.devices.envelope import Stores
 from flexcosim.protocols.messages.day_ahead import RecoveryTerms
-from flexcosim.protocols.wire import Floats
+from flexcosim.protocols.messages.local import DeviceSchedule
+from flexcosim.protocols.wire import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -24,17 +26,26 @@ class Recovery:
     """Steers devices back to their day-ahead plan, with the time constant `recovery_hours`."""
 
     def __init__(
-        self, stores: Stores, plan_mw: Floats, terms: RecoveryTerms, recovery_hours: float
+        self,
+        stores: Stores,
+        schedule: DeviceSchedule,
+        direction: Ints,
+        terms: RecoveryTerms,
+        recovery_hours: float,
     ) -> None:
-        self._stores, self._plan_mw = stores, plan_mw
-        self._plan_mwh = np.hstack([stores.initial_mwh, stores.trajectory(plan_mw)])
-        # A device may stray only so far that its share of the spare capacity can bring it back.
-        self._viable = stores.viable(
-            plan_mw - _shared(terms.below_mw, np.maximum(plan_mw - stores.min_mw, 0)),
-            plan_mw + _shared(terms.above_mw, np.maximum(stores.max_mw - plan_mw, 0)),
-        )
+        low, high = schedule.low_mw.reshape(stores.shape), schedule.high_mw.reshape(stores.shape)
+        self._stores, self._plan_mw = stores, np.where(direction > 0, high, low)
+        self._plan_mwh = np.hstack([stores.initial_mwh, stores.trajectory(self._plan_mw)])
+        # A device may stray only so far that its share of the spare capacity can bring it back,
+        # even if all reserve that is still to come is called.
+        least = low - _shared(terms.below_mw, np.maximum(low - stores.min_mw, 0))
+        most = high + _shared(terms.above_mw, np.maximum(stores.max_mw - high, 0))
+        held = direction != 0
+        self._viable = stores.viable(np.where(held, high, least), np.where(held, low, most))
         self._remains = float(np.exp(-stores.hours / recovery_hours))
-        self._up_price, self._down_price = self._prices(terms.price)
+        self._up_price, self._down_price = recovery_prices(
+            stores, self._plan_mw, self._viable, terms.price, terms.end_price, 1 - self._remains
+        )
 
     def leeway(self, slot: int, energy_mwh: Floats) -> Leeway:
         stores, now = self._stores, slice(slot, slot + 1)
@@ -53,29 +64,6 @@ class Recovery:
         reference = np.clip(wanted, lowest, highest)
         return Leeway(
             reference, lowest, highest, self._up_price[:, slot], self._down_price[:, slot]
-        )
-
-    def _prices(self, outlook: Floats) -> tuple[Floats, Floats]:
-        """Prices that cover buying the energy back, its losses, and the owner's costs."""
-        stores, remains = self._stores, self._remains
-        later = outlook.copy()  # the mean price of the PTUs after each, weighted as recovery goes
-        for slot in range(outlook.size - 2, -1, -1):
-            later[slot] = (1 - remains) * outlook[slot + 1] + remains * later[slot + 1]
-        deficit, surplus = stores.deficit_cost.copy(), stores.surplus_cost.copy()
-        for slot in range(outlook.size - 2, -1, -1):
-            for cost in (deficit, surplus):
-                cost[:, slot] += remains * stores.retention[:, 0] * cost[:, slot + 1]
-        round_trip = np.where(
-            stores.min_mw < 0, stores.charge_efficiency * stores.discharge_efficiency, 1
-        )
-        wear = stores.raise_cost + stores.lower_cost
-        curtailing = stores.lower_cost - stores.raise_cost  # one of the two is zero
-        stateful = stores.has_state[:, None]
-        up = np.where(stateful, later / round_trip + wear + deficit, curtailing)
-        down = np.where(stateful, later * round_trip - wear - surplus, curtailing)
-        # Nobody sells below the expected price or buys above it, which keeps the curve convex.
-        return np.maximum(up, later + stateful * (wear + deficit)), np.minimum(
-            down, later - stateful * (wear + surplus)
         )
 
 

@@ -108,10 +108,6 @@ class Stores:
         free = np.broadcast_to(0.0, self.shape)
         return replace(self, raise_cost=free, lower_cost=free, surplus_cost=free, deficit_cost=free)
 
-    def can_follow(self, power_mw: Floats) -> bool:
-        energy, noise = self.trajectory(power_mw), 1e-7
-        return bool(((self.min_mwh - noise <= energy) & (energy <= self.max_mwh + noise)).all())
-
     def stored(self, power_mw: Floats) -> Floats:
         """The energy that a PTU at this power adds to each store."""
         factor = np.where(power_mw > 0, self.charge_efficiency, 1 / self.discharge_efficiency)
@@ -152,13 +148,14 @@ class Stores:
             high = highest[:, slot] = np.minimum(highest[:, slot], retention * high + most[:, slot])
         return lowest, highest
 
-    def owner_cost(self, slot: int, power_mw: Floats, energy_mwh: Floats) -> Floats:
-        """What a PTU at this power and final energy costs each owner (Wen et al., eq. 1)."""
-        power = self.hours * (power_mw - self.baseline_mw[:, slot])
-        energy = energy_mwh - self.baseline_mwh[:, slot]
+    def range_cost(
+        self, slots: slice, low_mw: Floats, high_mw: Floats, low_mwh: Floats, high_mwh: Floats
+    ) -> Floats:
+        """What these ranges around the baseline cost each owner in each PTU (Wen et al., eq. 1)."""
+        power, energy = self.baseline_mw[:, slots], self.baseline_mwh[:, slots]
         return (
-            self.raise_cost[:, slot] * np.maximum(power, 0)
-            + self.lower_cost[:, slot] * np.maximum(-power, 0)
-            + self.surplus_cost[:, slot] * np.maximum(energy, 0)
-            + self.deficit_cost[:, slot] * np.maximum(-energy, 0)
+            self.hours * self.raise_cost[:, slots] * np.maximum(high_mw - power, 0)
+            + self.hours * self.lower_cost[:, slots] * np.maximum(power - low_mw, 0)
+            + self.surplus_cost[:, slots] * np.maximum(high_mwh - energy, 0)
+            + self.deficit_cost[:, slots] * np.maximum(energy - low_mwh, 0)
         )

@@ -22,6 +22,7 @@ class Evs(Fleet):
     expected_mwh: Floats
     max_mwh: Floats
     shortfall_price: Floats
+    midnight_price: Floats
 
     def present(self, ptus: range) -> Ints:
         return np.flatnonzero((self.arrival < ptus.stop) & (self.departure > ptus.start))
@@ -35,10 +36,13 @@ class Evs(Fleet):
         wanted = np.maximum(expected, start)
         baseline_mwh = np.minimum(start + per_mw * max_mw.cumsum(axis=1), wanted)
 
-        # Tomorrow's plan is not known, so a stay across midnight keeps all it expects within reach.
+        # Tomorrow is not known. So a stay across midnight keeps all it expects within reach, and
+        # has its share of the least energy by then: a limit may bar it from full power.
         leaves, stays_on = np.ceil(departure) == ends, (departure > ends) & (ends == ptus.stop)
         tomorrow = per_mw * self.power_mw[rows] * (departure - ptus.stop)
-        needed = np.where(stays_on, expected - tomorrow, leaves * self.least_mwh[rows])
+        elapsed = (ptus.stop - self.arrival[rows]) / (departure - self.arrival[rows])
+        by_midnight = np.maximum(expected - tomorrow, elapsed * self.least_mwh[rows])
+        needed = np.where(stays_on, by_midnight, leaves * self.least_mwh[rows])
         return make_envelope(
             *max_mw.shape,
             initial_mwh=start,
@@ -48,7 +52,7 @@ class Evs(Fleet):
             max_mw=max_mw,
             min_mwh=np.clip(needed, 0, baseline_mwh),
             max_mwh=np.where(stays_on, wanted, self.max_mwh[rows]),
-            deficit_cost=leaves * self.shortfall_price[rows],
+            deficit_cost=leaves * self.shortfall_price[rows] + stays_on * self.midnight_price[rows],
             keeps_energy=stays_on[:, -1:].astype(float),
         )
 

@@ -7,6 +7,7 @@ import numpy as np
 from flexcosim.agents.grids.grid import Grid
 from flexcosim.agents.grids.power_flow import Flow
 from flexcosim.agents.models.units import Units
+from flexcosim.protocols.messages.local import GridForecast
 from flexcosim.protocols.wire import Floats, Ints
 
 
@@ -16,6 +17,7 @@ class Feeder:
     units: Units
     aggregators: tuple[str, ...]
     aggregator_positions: Ints
+    mvar_per_mw: Floats  # of each aggregator: tan(phi)
     max_import_mw: float
     max_export_mw: float
 
@@ -31,10 +33,20 @@ class Feeder:
         """Active and reactive power drawn at each bus. Any leading axes are kept."""
         grid, units = self.grid, self.units.positions
         flexible = grid.by_bus(self.aggregator_positions, consumption_mw)
+        reactive = grid.by_bus(self.aggregator_positions, consumption_mw * self.mvar_per_mw)
         return (
             load_mw - unserved_mw + flexible - grid.by_bus(units, output_mw),
-            load_mvar - unserved_mw * grid.mvar_per_mw - grid.by_bus(units, output_mvar),
+            load_mvar - unserved_mw * grid.mvar_per_mw + reactive - grid.by_bus(units, output_mvar),
         )
+
+    def forecast_loads(self, day: GridForecast, consumption_mw: Floats) -> tuple[Floats, Floats]:
+        """Net loads with units on schedule. `consumption_mw` may cover the day several times."""
+        times = len(consumption_mw) // len(day.load_mw), 1
+        load_mw, load_mvar, output_mw = (
+            np.tile(x, times) for x in (day.load_mw, day.load_mvar, day.output_mw)
+        )
+        mvar = np.clip(0, self.units.min_mvar, self.units.max_mvar)
+        return self.net_loads(load_mw, load_mvar, output_mw, mvar, consumption_mw)
 
     def voltage_excess_pu(self, flow: Flow) -> Floats:
         """How far each bus is outside its limits; negative inside them."""

@@ -55,14 +55,17 @@ def balance_buses(model: ConcreteModel, feeder: Feeder) -> None:
             + (supply[bus] if bus in substations else 0)
         )
 
+    def at(bus: int) -> list[int]:
+        return [int(child) for child in np.flatnonzero(feeder.aggregator_positions == bus)]
+
     def active(m: ConcreteModel, bus: int) -> object:
         served = inflow(bus, m.p, grid.resistance_pu.tolist(), m.output, m.supply)
-        here = np.flatnonzero(feeder.aggregator_positions == bus).tolist()
-        return served + m.unserved[bus] - sum(m.consumption[child] for child in here) == 0
+        return served + m.unserved[bus] - sum(m.consumption[child] for child in at(bus)) == 0
 
     def reactive(m: ConcreteModel, bus: int) -> object:
         served = inflow(bus, m.q, grid.reactance_pu.tolist(), m.output_mvar, m.supply_mvar)
-        return served + float(grid.mvar_per_mw[bus]) * m.unserved[bus] == 0
+        drawn = sum(float(feeder.mvar_per_mw[child]) * m.consumption[child] for child in at(bus))
+        return served + float(grid.mvar_per_mw[bus]) * m.unserved[bus] - drawn == 0
 
     model.load_mw = Constraint(buses, rule=active)
     model.load_mvar = Constraint(buses, rule=reactive)

@@ -17,6 +17,7 @@ from flexcosim.protocols.messages.local import GridForecast, Nowcast
 from flexcosim.protocols.messages.market import Award, BidCurve, PriceSignal
 from flexcosim.protocols.wire import Floats
 
+_SPARE_MW = 1e-5
 _LEAST_EFFORT = 1.0  # per MWh, so that no move away from the schedule is free
 
 
@@ -65,7 +66,10 @@ class FeederDispatch:
         self._position_mw = float(self._flow().import_mw)
         problem.equate("sold", self._position_mw)
         # A DSO sheds load for its own limits, never for sale.
-        problem.bound("unserved", 0, self.setpoints.unserved_mw)
+        # The watts to spare keep its limits from pinning the problem to a single point.
+        shed = self.setpoints.unserved_mw
+        problem.bound("unserved", 0, shed + _SPARE_MW * (shed > 0))
+        self._at_position = self.setpoints
         self.problem = problem
         self._solver = Solver(_with_award(problem), self._subject)
         return self._position_mw
@@ -91,6 +95,10 @@ class FeederDispatch:
         """Take a solution's setpoints, and return their flexibility by the AC flow."""
         self.setpoints = _setpoints(solution)
         return self._position_mw - float(self._flow().import_mw)
+
+    def withdraw(self) -> None:
+        """Go back to the position, which is known to be safe."""
+        self.setpoints, self._tightener = self._at_position, Tightener()
 
     def _is_safe(self) -> bool:
         try:

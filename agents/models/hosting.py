@@ -1,54 +1,55 @@
-"""The feeder's limits on its aggregators' day-ahead profiles (Wen et al., eq. 17-24).
+"""The feeder's limits on its aggregators' day-ahead profiles (Wen et al., eq. 17-25).
 
-LinDistFlow ignores losses and so flatters voltages. Here it gives only the *change* from an AC flow
-of the baseline, and keeps a margin. A limit that the baseline already breaks may not get worse; the
-PTU market mends the rest.
+LinDistFlow gives the *change* from a known flow. Aggregators must mend what they cause. A limit
+that is broken even without them may not get worse, and is left to the PTU market.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.grids.power_flow import Flow
 from flexcosim.agents.grids.shift_factors import paths
-from flexcosim.agents.solving.problem import Problem
+from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.protocols.wire import Floats, Ints
 
+# LinDistFlow flatters voltages and flows. With `ac_correction`, these margins allow for that.
 VOLTAGE_MARGIN_PU = 0.005
 FLOW_MARGIN = 0.03  # of a line's rating or an exchange limit
+
+Limits = tuple[Floats, Floats, Floats]  # the effect of each aggregator, and its room down and up
+
+
+@dataclass(frozen=True)
+class HostingRules:
+    voltage_limits: bool
+    ac_correction: bool
 
 
 class Hosting:
     """Each limit as `lower <= effect x change of the profiles <= upper`, in MW at the worst bus."""
 
-    def __init__(self, feeder: Feeder, consumption_mw: Floats, flow: Flow) -> None:
-        """`consumption_mw` is PTU by aggregator, and `flow` is its AC flow."""
-        self.flow, self._consumption_mw = flow, consumption_mw
-        grid, lines = feeder.grid, paths(feeder.grid)
-        carried = lines[:, feeder.aggregator_positions]
-        drop = 2 * lines.T @ (grid.resistance_pu[:, None] * carried)
-        usable = (1 - FLOW_MARGIN) * grid.rating_mva
-        room = np.sqrt(np.maximum(usable**2 - flow.line_mvar**2, 0))
-        imported = flow.import_mw[:, None]
-        effect = np.vstack([drop, carried, np.ones(carried.shape[1])])
-        lower = np.hstack(
-            [
-                flow.voltage_pu**2 - (grid.max_voltage_pu - VOLTAGE_MARGIN_PU) ** 2,
-                -room - flow.line_mw,
-                -(1 - FLOW_MARGIN) * feeder.max_export_mw - imported,
-            ]
-        )
-        upper = np.hstack(
-            [
-                flow.voltage_pu**2 - (grid.min_voltage_pu + VOLTAGE_MARGIN_PU) ** 2,
-                room - flow.line_mw,
-                (1 - FLOW_MARGIN) * feeder.max_import_mw - imported,
-            ]
-        )
+    def __init__(
+        self, feeder: Feeder, rules: HostingRules, consumption_mw: Floats, flow: Flow
+    ) -> None:
+        """`consumption_mw` is PTU by aggregator, and `flow` is the flow that it gives."""
+        self._consumption_mw = consumption_mw
+        usable = 1 - FLOW_MARGIN * rules.ac_correction
+        limits = [_line_limits(feeder, flow, usable), _exchange_limits(feeder, flow, usable)]
+        if rules.voltage_limits:
+            limits.append(_voltage_limits(feeder, flow, VOLTAGE_MARGIN_PU * rules.ac_correction))
+        effects, lowers, uppers = zip(*limits, strict=True)
+        effect, lower, upper = np.vstack(effects), np.hstack(lowers), np.hstack(uppers)
         largest = effect.max(axis=1, initial=0)
         kept = (largest > 0) & (np.isfinite(lower) | np.isfinite(upper)).any(axis=0)
+        self.within_limits = bool((lower[:, kept] <= 0).all() and (upper[:, kept] >= 0).all())
+        self.has_limits = bool(kept.any())
         self._effect = effect[kept] / largest[kept, None]
-        self._lower = np.minimum(lower[:, kept] / largest[kept], 0)
-        self._upper = np.maximum(upper[:, kept] / largest[kept], 0)
+        lower, upper = lower[:, kept] / largest[kept], upper[:, kept] / largest[kept]
+        withdrawn = -consumption_mw @ self._effect.T  # the change if all were switched off
+        self._lower = np.minimum(lower, np.maximum(withdrawn, 0))
+        self._upper = np.maximum(upper, np.minimum(withdrawn, 0))
 
     def limit(self, problem: Problem, power: Ints, breach_price: float) -> None:
         """`power` is PTU by aggregator. Limits give, at a price, if the offers leave no way."""
@@ -58,10 +59,48 @@ class Hosting:
         breach = problem.add_variables("feeder_breach", (2, len(now), 1), 0, cost=breach_price)
         problem.add_terms(rows, breach, [[[1]], [[-1]]])
 
+    def congestion_price(self, solution: Solution) -> Floats:
+        """What the limits add to the price, aggregator by PTU."""
+        return np.asarray(-(solution.dual("feeder") @ self._effect).T)
+
     def spare_mw(self) -> tuple[Floats, Floats]:
         """By PTU, how much less and how much more all aggregators can take at once, each."""
         together = self._effect.sum(axis=1)
         below, above = (
-            (side / together).min(axis=1, initial=np.inf) for side in (-self._lower, self._upper)
+            np.maximum(side / together, 0).min(axis=1, initial=np.inf)
+            for side in (-self._lower, self._upper)
         )
         return below, above
+
+
+def _voltage_limits(feeder: Feeder, flow: Flow, margin_pu: float) -> Limits:
+    """The squared voltage falls by 2 (r + x tan(phi)) for each MW on the way (eq. 20, 22, 25)."""
+    grid, lines = feeder.grid, paths(feeder.grid)
+    impedance = grid.resistance_pu[:, None] + grid.reactance_pu[:, None] * feeder.mvar_per_mw
+    drop = 2 * lines.T @ (impedance * lines[:, feeder.aggregator_positions])
+    squared = flow.voltage_pu**2
+    lowest, highest = grid.min_voltage_pu + margin_pu, grid.max_voltage_pu - margin_pu
+    return drop, squared - highest**2, squared - lowest**2
+
+
+def _line_limits(feeder: Feeder, flow: Flow, usable: float) -> Limits:
+    """(p + change)^2 + (q + tan(phi) change)^2 <= rating^2, for every aggregator's power factor."""
+    carried = paths(feeder.grid)[:, feeder.aggregator_positions]
+    slope = np.unique(feeder.mvar_per_mw)[:, None, None]
+    p, q, rating = flow.line_mw, flow.line_mvar, usable * feeder.grid.rating_mva
+    centre = -(p + slope * q) / (1 + slope**2)
+    reach = np.sqrt(np.maximum(centre**2 + (rating**2 - p**2 - q**2) / (1 + slope**2), 0))
+    return (
+        carried,
+        (centre - reach).max(axis=0, initial=-np.inf),
+        (centre + reach).min(axis=0, initial=np.inf),
+    )
+
+
+def _exchange_limits(feeder: Feeder, flow: Flow, usable: float) -> Limits:
+    imported, everyone = flow.import_mw[:, None], np.ones((1, len(feeder.aggregators)))
+    return (
+        everyone,
+        -usable * feeder.max_export_mw - imported,
+        usable * feeder.max_import_mw - imported,
+    )

@@ -8,11 +8,12 @@ import numpy as np
 import piqp
 from scipy import sparse
 
+from flexcosim.agents.agent import AgentError
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.protocols.wire import Floats
 
 
-class SolveError(RuntimeError):
+class SolveError(AgentError):
     """A problem was not solved. `Solver` adds whose problem it was."""
 
 

@@ -12,10 +12,12 @@ class Solver:
     """Clarabel for cones, PIQP for a quadratic objective, otherwise HiGHS.
 
     The problem's vectors may change between solves; its matrix may not. `subject` names the
-    problem in errors.
+    problem in errors. `central` has PIQP solve a linear problem too: on fleets it is the faster,
+    and among equal optima it gives the centre, not an arbitrary corner.
     """
 
-    def __init__(self, problem: Problem, subject: str) -> None:
+    def __init__(self, problem: Problem, subject: str, central: bool = False) -> None:
+        self._central = central
         self.problem = problem
         self.subject = subject
         self._backends: dict[type, Highs | Piqp | Clarabel] = {}
@@ -23,7 +25,8 @@ class Solver:
     def solve(self) -> Solution:
         """The optimum of the convex problem: cones relaxed, exclusive pairs free."""
         problem = self.problem
-        kind = Clarabel if len(problem.cones) else Piqp if problem.curvature.any() else Highs
+        barrier = self._central or problem.curvature.any()
+        kind = Clarabel if len(problem.cones) else Piqp if barrier else Highs
         try:
             self._close_slivers()
             try:

@@ -1,15 +1,18 @@
 """The day-ahead exchange. Names follow USEF's UFTP, and power is positive when consumed.
 
-Here a price is per MW held for one PTU, so that a profile costs `price @ power`.
+Here a price is per MW held for one PTU, so that a profile costs `price @ power`. With reserve,
+the powers and prices of offers and orders hold two profiles in a row: the lowest, then the highest.
 """
 
 from typing import ClassVar, Literal
 
-from flexcosim.protocols.wire import FloatField, Message, Payload, Role, Route, between
+from flexcosim.protocols.wire import FloatField, IntField, Message, Payload, Role, Route, between
 
 _PARENTS = [Role.DSO, Role.AGGREGATOR]
 _TO_CHILD = between(_PARENTS, Role.AGGREGATOR)
 _TO_PARENT = between(Role.AGGREGATOR, _PARENTS)
+
+RANGES = ("power_above", "power_below", "energy_above", "energy_below")  # the baseline
 
 
 class PrognosisRequest(Message):
@@ -21,6 +24,7 @@ class Prognosis(Message):
 
     routes: ClassVar[frozenset[Route]] = between(Role.DSO, Role.TSO) | _TO_PARENT
     power_mw: FloatField
+    reserve_mw: FloatField | None = None  # up and down, if `power_mw` is a reference profile
 
 
 class Procedure(Payload):
@@ -36,6 +40,7 @@ class Procedure(Payload):
 class OfferRequest(Message):
     routes: ClassVar[frozenset[Route]] = _TO_CHILD
     procedure: Procedure
+    profiles: int  # 2 with reserve, otherwise 1
     with_costs: bool  # whether owners' flexibility costs count
     end_price: float  # of a MWh still in store at the day's end
     price_scale: float  # the size of the prices to expect
@@ -103,7 +108,41 @@ class FlexOrder(Message):
     routes: ClassVar[frozenset[Route]] = _TO_CHILD
     power_mw: FloatField
     values: FloatField | None = None
-    converged: bool = True  # false if the rounds ran out
+    converged: bool = True  # false if the rounds ran out, or batteries' directions were rounded
+
+
+class ValuationRequest(Message):
+    """Asks what the ranges of the child's plan are worth at its nodal price."""
+
+    routes: ClassVar[frozenset[Route]] = _TO_CHILD
+    price: FloatField
+
+
+class Valuation(Message):
+    """Activated ranges, and marginal flexibility prices times those: each of `RANGES` by PTU."""
+
+    routes: ClassVar[frozenset[Route]] = _TO_PARENT
+    ranges: FloatField
+    worth: FloatField
+    energy_part: float  # of the plan's value; the rest is due to limits on power
+
+
+class FlexSettlement(Message):
+    """What a DSO pays for the day (Wen et al., eq. 31-32). Tables are each of `RANGES` by PTU."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.DSO, Role.AGGREGATOR)
+    payment: float
+    energy_part: float
+    ranges: FloatField
+    prices: FloatField
+    baseline_within_limits: bool  # which the paper's Proposition 2 assumes
+
+
+class ReserveOrder(Message):
+    """By PTU: 1 to rest on the highest profile and hold up-reserve, -1 the reverse, 0 for none."""
+
+    routes: ClassVar[frozenset[Route]] = _TO_CHILD
+    direction: IntField
 
 
 class PriceOutlook(Message):
@@ -118,5 +157,6 @@ class RecoveryTerms(Message):
 
     routes: ClassVar[frozenset[Route]] = _TO_CHILD
     price: FloatField
+    end_price: float  # of a MWh still in store at the day's end
     below_mw: FloatField
     above_mw: FloatField

@@ -27,6 +27,8 @@ class GridForecast(Message):
 
     routes: ClassVar[frozenset[Route]] = between(Role.PLANT, _OPERATORS)
     energy_price: FloatField
+    reserve_up_price: FloatField | None  # per MW and hour
+    reserve_down_price: FloatField | None
     load_mw: FloatField  # by bus
     load_mvar: FloatField
     min_mw: FloatField  # by unit, as are the rest
@@ -123,6 +125,14 @@ class FlattenPlan(Message):
 
 
 class ScheduleRequest(Message):
-    """Asks an aggregator for its day-ahead plan, as setpoints by device and PTU."""
+    """Asks an aggregator for its day-ahead plan."""
 
     routes: ClassVar[frozenset[Route]] = between(Role.PLANT, Role.AGGREGATOR)
+
+
+class DeviceSchedule(Message):
+    """The range of power that is activated, by device and PTU. Owners are paid for it."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.AGGREGATOR, Role.PLANT)
+    low_mw: FloatField
+    high_mw: FloatField

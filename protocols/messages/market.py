@@ -63,6 +63,7 @@ class Proposal(Message):
 
     routes: ClassVar[frozenset[Route]] = between(_OPERATORS, Role.MARKET)
     flexibility_mw: FloatField
+    solved: bool = True  # false if its solver gave up, and it stays at its position
 
 
 class Choice(Message):
@@ -88,6 +89,7 @@ class Commitment(Message):
 
     routes: ClassVar[frozenset[Route]] = between(Role.DSO, Role.MARKET)
     flexibility_mw: float
+    solved: bool = True  # false if its solver gave up, and it stays at its position
 
 
 class Activation(Message):

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from flexcosim.agents.aggregation.strategies import FlexibilityCosts, register_strategy
     from flexcosim.sims.api import run, study
     from flexcosim.sims.errors import FlexcosimError, InputError, RunError
     from flexcosim.sims.examples import copy_example, list_examples
@@ -11,16 +12,24 @@ if TYPE_CHECKING:
 
 __all__ = [
     "FlexcosimError",
+    "FlexibilityCosts",
     "InputError",
     "Results",
     "RunError",
     "copy_example",
     "list_examples",
     "load_results",
+    "register_strategy",
     "run",
     "study",
 ]
-_HOMES = ("errors", "examples", "results.folder", "api")  # the quickest to import first
+_HOMES = (  # the quickest to import first
+    "sims.errors",
+    "sims.examples",
+    "agents.aggregation.strategies",
+    "sims.results.folder",
+    "sims.api",
+)
 
 
 def __getattr__(name: str) -> Any:
@@ -28,7 +37,7 @@ def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("flexcosim")
     for home in _HOMES if name in __all__ else ():
-        module = import_module(f"flexcosim.sims.{home}")
+        module = import_module(f"flexcosim.{home}")
         if hasattr(module, name):
             return getattr(module, name)
     raise AttributeError(f"module 'flexcosim' has no attribute '{name}'")

@@ -31,8 +31,7 @@ def record(tables: Tables, delivery: Delivery, whole_day: bool) -> None:
         ledger.imbalance_payments(delivery),
         ledger.remuneration_payments(delivery),
     )
-    due = (payment for payment in payments if max(abs(payment.amount), abs(payment.mwh)) > 1e-9)
-    tables.add_records("ledger", ptu, ledger.Payment, due)
+    ledger.record_payments(tables, ptu, payments)
 
 
 def _market(tables: Tables, delivery: Delivery) -> None:
@@ -54,7 +53,7 @@ def _market(tables: Tables, delivery: Delivery) -> None:
 
 
 def _dsos(tables: Tables, delivery: Delivery) -> None:
-    for name, dso in delivery.system.dsos.items():
+    for name, coupling in delivery.system.couplings.items():
         tables.add(
             "dsos",
             delivery.ptu,
@@ -66,7 +65,7 @@ def _dsos(tables: Tables, delivery: Delivery) -> None:
             delivered_mw=delivery.delivered_mw(name),
             losses_mw=delivery.meters.flows[name].line_losses_mw.sum(),
             unserved_mw=delivery.meters.grids[name].unserved_mw.sum(),
-            price=delivery.contracts.nodal_price[dso.coupling],
+            price=delivery.contracts.nodal_price[coupling],
         )
 
 

@@ -29,7 +29,8 @@ def summarise(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, Any]:
         "unserved_mwh": energy(market["unserved_mw"]) + energy(market["surplus_mw"]) + shed,
         "balance_error_mw": float(market["balance_error_mw"].abs().max()),
         **count_violations(kinds),
-        **_aggregation(tables),
+        **_reserve(tables, hours),
+        **day_ahead_summary(tables),
         "unconverged_ptus": int((~market["converged"]).sum()),
         "rounds_median": float(market["rounds"].median()),
         "rounds_max": int(market["rounds"].max()),
@@ -42,16 +43,29 @@ def count_violations(kinds: pd.Series) -> dict[str, int]:
     return {f"{kind}_violations": int((kinds == kind).sum()) for kind in ("device", "grid")}
 
 
-def _aggregation(tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
-    """The worst of the day-ahead exchanges between a DSO and one of its aggregators."""
-    if "aggregation" not in tables:
+def day_ahead_summary(tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    """Of the exchanges between DSOs and their aggregators: the worst error and the most rounds."""
+    if "payments" not in tables:
         return {}
-    table = tables["aggregation"]
-    top = table[table["parent"].isin(tables["dsos"]["dso"])]
+    payments, table = tables["payments"], tables["aggregation"]
+    top = table[table["aggregator"].isin(payments["aggregator"])]
     return {
         "aggregation_error": float(top["aggregation_error"].max()),
         "aggregation_rounds": int(top["rounds"].max()),
         "unconverged_plans": len(top[~top["converged"]].groupby(["ptu", "parent"])),
+        "unsafe_baselines": len(
+            payments[~payments["baseline_within_limits"]].groupby(["ptu", "dso"])
+        ),
+    }
+
+
+def _reserve(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, float]:
+    if "payments" not in tables:
+        return {}
+    top = tables["orders"][tables["orders"]["aggregator"].isin(tables["payments"]["aggregator"])]
+    return {
+        f"reserve_{way}_mwh": hours * float(top[f"reserve_{way}_mw"].sum())
+        for way in ("up", "down")
     }
 
 

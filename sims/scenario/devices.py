@@ -103,6 +103,9 @@ class Ev(Device):
     )
     efficiency: AnyEfficiency = Field(1.0, description="Of charging.")
     shortfall_price: AnyNonNegative = Field(0.0, description="Per MWh below `expected_kwh`.")
+    midnight_price: AnyNonNegative = Field(
+        0.0, description="Per MWh behind the baseline when a plan ends during its stay."
+    )
 
 
 class HeatPump(Device):
@@ -133,10 +136,26 @@ class Connection(Table):
     loads: list[CurtailableDevice] = Field([], description="Curtailable loads.")
 
 
+class StrategySpec(Table):
+    name: str = Field("truthful", description="`truthful`, `markup`, or one of your own.")
+    parameters: dict[str, float | int | str | bool] = Field(
+        {}, description="Passed to it by keyword. `markup` takes `factor`."
+    )
+
+
 class AggregatorSpec(Connection):
     name: Name = Field(description="Unique among all parties.")
     parent: Name | None = Field(None, description="A DSO or another aggregator.")
     bus: int | None = Field(None, description="Its bus in the grid, if its parent is a DSO.")
+    buses: Annotated[list[int], Field(min_length=1)] | None = Field(
+        None, description="Instead of `bus`: a copy at each, with the bus after its name."
+    )
+    power_factor: Efficiency = Field(
+        1.0, description="Of all behind its meter, if its parent is a DSO. Consuming draws vars."
+    )
+    strategy: StrategySpec = Field(
+        StrategySpec(), description="What it reports of its own devices' costs."
+    )
 
 
 class Households(Connection):

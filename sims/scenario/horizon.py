@@ -43,11 +43,11 @@ class Horizon:
         return [range(first, end) for first, end in pairwise(cuts)]
 
     def ending_at(self, times: list[time]) -> NDArray[np.bool_]:
-        """Which PTUs end at one of these local times."""
-        wanted = set(times)
-        return np.array(
-            [end in wanted for end in (self.starts + self.step).tz_convert(self.zone).time]
-        )
+        """Which PTUs end at these local times, each once a day even if the clock changes."""
+        dates = {day + timedelta(days=later) for day in set(self.local.date) for later in (0, 1)}
+        due = [datetime.combine(day, at, self.zone).timestamp() for day in dates for at in times]
+        ends = self.first_second + self.step.total_seconds() * np.arange(1, len(self) + 1)
+        return np.isin(ends, due)
 
     def describe(self, ptu: int) -> str:
         """A PTU as users count it, with its local time."""

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from flexcosim.sims.scenario.activation import ActivationSpec
 from flexcosim.sims.scenario.aggregation import Aggregation
 from flexcosim.sims.scenario.base import NonNegative, Positive, Series, Table
 from flexcosim.sims.scenario.devices import AggregatorSpec
@@ -59,6 +60,12 @@ class Time(Table):
 
 class Prices(Table):
     energy: Series | None = Field(None, description="The wholesale price, per MWh.")
+    reserve_up: Series | None = Field(
+        None, description="Per MW and hour; by default none is bought."
+    )
+    reserve_down: Series | None = Field(
+        None, description="Per MW and hour; by default none is bought."
+    )
     imbalance: Series | None = Field(
         None, description="Per MWh; by default each PTU's price at the bus."
     )
@@ -114,6 +121,7 @@ class Scenario(Table):
     weather: Weather = Field(Weather(), description="The same for all devices.")
     market: Market = Field(Market(), description="The PTU market.")
     aggregation: Aggregation = Field(Aggregation(), description="How aggregators make offers.")
+    activation: ActivationSpec = Field(ActivationSpec(), description="The DSOs' day-ahead plan.")
     tso: TsoSpec | None = Field(None, description="The transmission system.")
     dsos: list[DsoSpec] = Field([], description="The feeders.")
     aggregators: list[AggregatorSpec] = Field([], description="The aggregators.")

@@ -13,6 +13,7 @@ from flexcosim.protocols.messages.market import (
     Position,
 )
 from flexcosim.protocols.wire import Floats
+from flexcosim.sims.settlement.exchange import Exchange
 
 
 class Contracts:
@@ -24,6 +25,7 @@ class Contracts:
 
     def __init__(self) -> None:
         self.schedule_mw: dict[str, Floats] = {}
+        self.exchanges: dict[str, Exchange] = {}
         self.position_mw: dict[str, float] = {}
         self.bids: dict[str, BidCurve] = {}
         self.activated_mw: dict[str, float] = {}

@@ -18,7 +18,7 @@ def system_costs(delivery: Delivery) -> dict[str, float]:
         "generators": hours * float(generated),
         "flexibility": float(sum(reading.owner_cost.sum() for reading in meters.sites.values())),
         **_balancing_costs(delivery),
-        "stored_energy": float(-gained * system.energy_price.mean()),
+        "stored_energy": float(-gained * system.prices.energy.mean()),
     }
 
 

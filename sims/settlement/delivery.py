@@ -25,7 +25,7 @@ class Delivery:
 
     @property
     def energy_price(self) -> float:
-        return float(self.system.energy_price[self.ptu])
+        return float(self.system.prices.energy[self.ptu])
 
     def networks(self) -> list[Network]:
         return [self.system.transmission, *(dso.network for dso in self.system.dsos.values())]
@@ -44,7 +44,7 @@ class Delivery:
 
     def imbalance_price(self) -> Floats:
         """By bus of the TSO."""
-        given, nodal = self.system.imbalance_price, self.contracts.nodal_price
+        given, nodal = self.system.prices.imbalance, self.contracts.nodal_price
         return nodal if given is None else np.full(nodal.size, given[self.ptu])
 
     def redispatch_mw(self, operator: str = TSO) -> Floats:

@@ -1,73 +1,85 @@
-"""How well a day-ahead exchange with each aggregator went, as read from the bus's log."""
+"""A day-ahead exchange with one aggregator, as read from the bus's log."""
 
-from collections import Counter
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from flexcosim.protocols.bus import Record
-from flexcosim.protocols.messages.day_ahead import FlexOffer, FlexOrder, ProfileOffer, Prognosis
+from flexcosim.protocols.messages.day_ahead import (
+    FlexOffer,
+    FlexOrder,
+    FlexSettlement,
+    ProfileOffer,
+    Prognosis,
+    ReserveOrder,
+)
 from flexcosim.protocols.messages.market import Disclosure
 from flexcosim.protocols.wire import Floats, Ints
-from flexcosim.sims.results.tables import Tables
 
 
+@dataclass
 class Exchange:
-    """By aggregator. A round is one offer to its parent; bytes count both directions."""
+    """A round is one offer to the parent; bytes count both directions.
 
-    def __init__(self, records: Iterable[Record], parents: dict[str, str]) -> None:
-        self.baseline_mw: dict[str, Floats] = {}
-        self.orders: dict[str, FlexOrder] = {}
-        self.rounds: Counter[str] = Counter()
-        self.bytes: Counter[str] = Counter()
-        for record in records:
-            for child, other in (
-                (record.sender, record.recipient),
-                (record.recipient, record.sender),
-            ):
-                if parents.get(child) == other:
-                    self._read(child, record)
+    With reserve, `ordered_mw` and `committed_mw` hold the lowest profile and then the highest.
+    """
 
-    def ordered_mw(self, name: str) -> Floats:
-        return self.orders[name].power_mw if name in self.orders else self.baseline_mw[name]
+    parent: str
+    baseline_mw: Floats
+    ordered_mw: Floats
+    committed_mw: Floats
+    direction: Ints | None = None
+    converged: bool = True
+    settlement: FlexSettlement | None = None
+    rounds: int = 0
+    bytes: int = 0
+    _answering: bool = field(default=False, repr=False)
 
-    def record(
-        self,
-        tables: Tables,
-        ptus: Ints,
-        name: str,
-        parent: str,
-        baseline_mw: Floats,
-        ordered_mw: Floats,
-        delivered_mw: Floats,
-    ) -> None:
-        """Write one aggregator's day into the tables "orders" and "aggregation"."""
-        profiles = {
-            "baseline_mw": baseline_mw,
-            "ordered_mw": ordered_mw,
-            "delivered_mw": delivered_mw,
-        }
-        tables.add("orders", ptus, aggregator=name, **profiles)
-        tables.add(
-            "aggregation",
-            ptus[0],
-            aggregator=name,
-            parent=parent,
-            aggregation_error=aggregation_error(**profiles),
-            rounds=self.rounds[name],
-            converged=name not in self.orders or self.orders[name].converged,
-            bytes=self.bytes[name],
-        )
+    def reference_of(self, profiles_mw: Floats) -> Floats:
+        if self.direction is None:
+            return profiles_mw
+        low, high = np.split(profiles_mw, 2)
+        return np.where(self.direction > 0, high, low)
 
-    def _read(self, child: str, record: Record) -> None:
-        self.bytes[child] += record.size
+    def reserve_of(self, profiles_mw: Floats) -> tuple[Floats, Floats]:
+        """Up and down."""
+        if self.direction is None:
+            return np.zeros(profiles_mw.size), np.zeros(profiles_mw.size)
+        low, high = np.split(profiles_mw, 2)
+        return (high - low) * (self.direction > 0), (high - low) * (self.direction < 0)
+
+    def read(self, record: Record) -> None:
+        self.bytes += record.size
         match record.message:
-            case Prognosis(power_mw=profile):
-                self.baseline_mw.setdefault(child, profile)
             case FlexOrder() as order:
-                self.orders[child] = order
+                self.ordered_mw, self.converged, self._answering = (
+                    order.power_mw,
+                    order.converged,
+                    True,
+                )
+            case Prognosis(power_mw=profile) if self._answering:
+                self.committed_mw, self._answering = profile, False
+            case ReserveOrder(direction=direction):
+                self.direction = direction
+            case FlexSettlement() as settlement:
+                self.settlement = settlement
             case FlexOffer() | ProfileOffer() | Disclosure():
-                self.rounds[child] += 1
+                self.rounds += 1
+
+
+def read_exchanges(records: Iterable[Record], parents: dict[str, str]) -> dict[str, Exchange]:
+    """By aggregator. Each exchange starts with the child's baseline."""
+    exchanges: dict[str, Exchange] = {}
+    for record in records:
+        upward = parents.get(record.sender) == record.recipient
+        child = record.sender if upward else record.recipient
+        if upward and child not in exchanges and isinstance(record.message, Prognosis):
+            baseline = record.message.power_mw
+            exchanges[child] = Exchange(record.recipient, baseline, baseline, baseline)
+        if child in exchanges and (upward or parents[child] == record.sender):
+            exchanges[child].read(record)
+    return {child: exchanges[child] for child in parents}
 
 
 def aggregation_error(baseline_mw: Floats, ordered_mw: Floats, delivered_mw: Floats) -> float:
@@ -75,5 +87,6 @@ def aggregation_error(baseline_mw: Floats, ordered_mw: Floats, delivered_mw: Flo
 
     A request of less than a watt counts as one watt, so that rounding makes no error.
     """
-    requested = max(float(np.sum((ordered_mw - baseline_mw) ** 2)), 1e-12 * baseline_mw.size)
+    request = ordered_mw.reshape(-1, baseline_mw.size) - baseline_mw
+    requested = max(float(np.sum(request**2)), 1e-12 * request.size)
     return float(np.sum((ordered_mw - delivered_mw) ** 2)) / requested

@@ -1,12 +1,18 @@
 """The double-entry ledger. Payments are transfers: they are no part of the system's cost."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
+
+import numpy as np
 
 from flexcosim.agents.aggregation.bids import bid_value
 from flexcosim.protocols.bus import TSO
+from flexcosim.protocols.wire import Floats
+from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement.accounts import LOADS, OWNERS, WHOLESALE
 from flexcosim.sims.settlement.delivery import Delivery
+from flexcosim.sims.settlement.exchange import Exchange
+from flexcosim.sims.world.system import Feeders
 
 
 class Payment(NamedTuple):
@@ -31,10 +37,48 @@ def energy_payments(delivery: Delivery) -> Iterator[Payment]:
         yield bought(WHOLESALE, unit, mw)
     load = system.transmission.forecast_load[delivery.ptu] * system.transmission.grid.load_mw.sum()
     yield bought(LOADS, WHOLESALE, load)
-    for dso in system.dsos:
-        yield bought(dso, WHOLESALE, delivery.scheduled_mw(dso))
-    for child, parent in system.parents.items():
-        yield bought(child, parent, delivery.scheduled_mw(child))
+    contracts = delivery.contracts
+    yield from day_ahead_payments(
+        system, contracts.exchanges, contracts.schedule_mw, delivery.ptu, delivery.slot
+    )
+
+
+def day_ahead_payments(
+    feeders: Feeders,
+    exchanges: dict[str, Exchange],
+    positions: dict[str, Floats],
+    ptu: int,
+    slot: int,
+) -> Iterator[Payment]:
+    """A DSO buys its position and sells reserve. Its aggregators pay for their baselines, and get
+    marginal flexibility prices for the rest. Further down, the outside prices are passed on.
+    """
+    hours, prices = feeders.horizon.hours, feeders.prices
+
+    def bought(payer: str, payee: str, profile_mw: Floats) -> Payment:
+        mwh = hours * profile_mw[slot]
+        return Payment("energy", payer, payee, mwh, mwh * prices.energy[ptu])
+
+    def held(payer: str, payee: str, children: list[Exchange]) -> Payment:
+        up, down = sum(
+            (np.array(e.reserve_of(e.committed_mw))[:, slot] for e in children), np.zeros(2)
+        )
+        amount = hours * float(prices.reserve_value(ptu, up, down))
+        return Payment("reserve", payer, payee, hours * (up + down), amount)
+
+    for name, dso in feeders.dsos.items():
+        yield bought(name, WHOLESALE, positions[name])
+        yield held(TSO, name, [exchanges[child] for child in dso.feeder.aggregators])
+    for name, exchange in exchanges.items():
+        if exchange.settlement is None:
+            yield bought(name, exchange.parent, exchange.reference_of(exchange.committed_mw))
+            yield held(exchange.parent, name, [exchange])
+        else:
+            yield bought(name, exchange.parent, exchange.baseline_mw)
+            if slot == 0:
+                yield Payment(
+                    "flexibility", exchange.parent, name, 0.0, exchange.settlement.payment
+                )
 
 
 def activation_payments(delivery: Delivery) -> Iterator[Payment]:
@@ -48,7 +92,7 @@ def activation_payments(delivery: Delivery) -> Iterator[Payment]:
     for unit, mwh, price in zip(network.table.names, ordered, prices, strict=True):
         yield Payment("activation", TSO, unit, mwh, mwh * price)
     for name, dso in system.dsos.items():
-        price = contracts.nodal_price[dso.coupling]
+        price = contracts.nodal_price[system.couplings[name]]
         if as_bid and dso.bid is not None:
             price = dso.bid[delivery.ptu]
         mwh = hours * delivery.sold_mw(name)
@@ -78,16 +122,21 @@ def imbalance_payments(delivery: Delivery) -> Iterator[Payment]:
     owed = wanted.scheduled_mw + wanted.output_mw - wanted.reference_mw - reading.output_mw
     for unit, mw, bus in zip(network.table.names, owed, network.units.positions, strict=True):
         yield short(unit, TSO, mw, bus)
-    for name, dso in system.dsos.items():
+    for name, coupling in system.couplings.items():
         agreed = delivery.scheduled_mw(name) - delivery.sold_mw(name)
-        yield short(name, TSO, delivery.import_mw(name) - agreed, dso.coupling)
+        yield short(name, TSO, delivery.import_mw(name) - agreed, coupling)
     for child, parent in system.parents.items():
         agreed = delivery.scheduled_mw(child) - delivery.contracts.activated_mw[child]
         metered = delivery.meters.consumption_mw[child]
-        yield short(child, parent, metered - agreed, system.dsos[system.tree.top(child)].coupling)
+        yield short(child, parent, metered - agreed, system.couplings[system.tree.top(child)])
 
 
 def remuneration_payments(delivery: Delivery) -> Iterator[Payment]:
-    """Owners get their flexibility costs back."""
+    """Owners are paid by contract, for the ranges activated and for any move beyond them."""
     for name, reading in delivery.meters.sites.items():
-        yield Payment("remuneration", name, OWNERS, 0.0, reading.owner_cost.sum())
+        yield Payment("remuneration", name, OWNERS, 0.0, reading.remuneration.sum())
+
+
+def record_payments(tables: Tables, ptu: int, payments: Iterable[Payment]) -> None:
+    due = (payment for payment in payments if max(abs(payment.amount), abs(payment.mwh)) > 1e-9)
+    tables.add_records("ledger", ptu, Payment, due)

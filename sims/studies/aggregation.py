@@ -3,10 +3,9 @@
 from typing import Any
 
 import pandas as pd
-from rich.console import Console
-from rich.progress import track
 from scipy import stats
 
+from flexcosim.sims.progress import with_progress
 from flexcosim.sims.scenario.load import Loaded, blaming
 from flexcosim.sims.simulate import Findings
 from flexcosim.sims.studies.aggregation_scores import SCORES, score, tabulate
@@ -25,10 +24,7 @@ def study_aggregation(loaded: Loaded, progress: bool) -> Findings:
     summary, tables = tabulate(scored)
 
     rows: dict[str, list[dict[str, Any]]] = {}
-    shown = progress and bool(others)
-    for table, labels, other in track(
-        others, "Cases", console=Console(stderr=True), disable=not shown
-    ):
+    for table, labels, other in with_progress(others, "Cases", progress):
         found = score(other, procedure).figures()
         rows.setdefault(table, []).append(labels | found)
     tables |= {table: pd.DataFrame(found) for table, found in rows.items()}
@@ -40,11 +36,14 @@ def study_aggregation(loaded: Loaded, progress: bool) -> Findings:
 
 
 def _intervals(samples: pd.DataFrame) -> dict[str, float]:
-    """Each score's mean over the samples, with Student's confidence interval for it."""
+    """Each score's mean over the samples, with Student's confidence interval for it.
+
+    A score that some sample does not define has none: the other samples would be a biased pick.
+    """
     found: dict[str, float] = {"samples": len(samples)}
     for name in SCORES:
-        values = samples[name].dropna()
-        half = stats.t.ppf((1 + _CONFIDENCE) / 2, len(values) - 1) * values.sem()
-        mean = float(values.mean())
+        values = samples[name]
+        half = stats.t.ppf((1 + _CONFIDENCE) / 2, len(values) - 1) * values.sem(skipna=False)
+        mean = float(values.mean(skipna=False))
         found |= {f"{name}_mean": mean, f"{name}_low": mean - half, f"{name}_high": mean + half}
     return found

@@ -11,10 +11,11 @@ import pandas as pd
 from flexcosim.agents.aggregation.methods import MONOLITHIC
 from flexcosim.protocols.messages.day_ahead import Procedure
 from flexcosim.protocols.wire import Floats
+from flexcosim.sims.results.day_ahead import record_exchange
 from flexcosim.sims.results.recorder import record_devices
 from flexcosim.sims.results.summary import count_violations, traffic
 from flexcosim.sims.results.tables import Tables
-from flexcosim.sims.settlement.exchange import Exchange, aggregation_error
+from flexcosim.sims.settlement.exchange import Exchange, aggregation_error, read_exchanges
 from flexcosim.sims.simulate import Findings
 from flexcosim.sims.studies.aggregation_setups import Setup
 from flexcosim.sims.world.flattening import Flattened, flatten
@@ -31,12 +32,12 @@ class Scored:
     optimum: Flattened
 
     @cached_property
-    def exchange(self) -> Exchange:
-        return Exchange(self.found.log, dict(self.setup.tree.links()))
+    def exchanges(self) -> dict[str, Exchange]:
+        return read_exchanges(self.found.log, dict(self.setup.tree.links()))
 
     def figures(self) -> dict[str, Any]:
         """A ratio is NaN where the monolithic plan leaves nothing to divide by."""
-        plan, root = self.found.plan, self.setup.root
+        plan, root, exchanges = self.found.plan, self.setup.root, self.exchanges.values()
         metered, best = self.found.metered_mw[root], self.optimum.metered_mw[root]
         objective, optimum, idle = map(self._objective, (metered, best, plan.baseline_mw))
         used, usable = (float(np.abs(power - plan.baseline_mw).sum()) for power in (metered, best))
@@ -51,9 +52,9 @@ class Scored:
             "value_share": _ratio(idle - objective, idle - optimum, noise),
             "aggregation_error": aggregation_error(plan.baseline_mw, plan.power_mw, metered),
             "aggregation_efficiency": _ratio(used, usable, _NOTHING_MW * metered.size),  # eq. 10
-            "rounds": max(self.exchange.rounds.values(), default=0),
-            "unconverged_plans": int(not all(o.converged for o in self.exchange.orders.values())),
-            "bytes": sum(self.exchange.bytes.values()),
+            "rounds": max((exchange.rounds for exchange in exchanges), default=0),
+            "unconverged_plans": int(not all(exchange.converged for exchange in exchanges)),
+            "bytes": sum(exchange.bytes for exchange in exchanges),
             **count_violations(pd.Series(broken, dtype=object)),
         }
 
@@ -77,7 +78,7 @@ def score(setup: Setup, procedure: Procedure) -> Scored:
 
 
 def tabulate(scored: Scored) -> Findings:
-    setup, found, exchange = scored.setup, scored.found, scored.exchange
+    setup, found = scored.setup, scored.found
     tables, ptus, base = Tables(setup.horizon), np.arange(len(setup.horizon)), setup.base_flow_mw
     tables.add(
         "flow",
@@ -87,15 +88,9 @@ def tabulate(scored: Scored) -> Findings:
         delivered_mw=base + found.metered_mw[setup.root],
         monolithic_mw=base + scored.optimum.metered_mw[setup.root],
     )
-    for name, node in setup.tree.nodes.items():
-        baseline, ordered = (
-            (found.plan.baseline_mw, found.plan.power_mw)
-            if name == setup.root
-            else (exchange.baseline_mw[name], exchange.ordered_mw(name))
-        )
-        exchange.record(
-            tables, ptus, name, node.parent or "", baseline, ordered, found.metered_mw[name]
-        )
+    own_plan = Exchange("", found.plan.baseline_mw, found.plan.power_mw, found.plan.power_mw)
+    for name, exchange in {setup.root: own_plan, **scored.exchanges}.items():
+        record_exchange(tables, range(ptus.size), name, exchange, found.metered_mw[name])
         for ptu, reading in enumerate(found.readings[name]):
             record_devices(tables, ptu, name, reading)
     for ptu, violations in scored.violations():

@@ -1,49 +1,69 @@
-"""Builds each agent from its own slice of the system, and the bus that links them."""
+"""Builds each agent from its own slice of the system, and the bus that links them.
+
+Slices are copies, so that no agent shares memory with the plant or with another.
+"""
 
 from copy import deepcopy
 
+from flexcosim.agents.activation import ActivationRules
 from flexcosim.agents.agent import Agent
 from flexcosim.agents.aggregation.methods import METHODS, MONOLITHIC
 from flexcosim.agents.aggregator import Aggregator
 from flexcosim.agents.dso import Dso, DsoRules
 from flexcosim.agents.market_operator import MarketOperator
-from flexcosim.agents.schemes import SCHEMES, MarketRules, Scheme
+from flexcosim.agents.models.hosting import HostingRules
+from flexcosim.agents.schemes import MarketRules
 from flexcosim.agents.tso import Tso
 from flexcosim.protocols.admm import AdmmSettings
 from flexcosim.protocols.bus import MARKET, TSO, Bus
 from flexcosim.protocols.messages.day_ahead import Procedure
 from flexcosim.protocols.messages.market import Disclosure
+from flexcosim.protocols.wire import Message
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.scenario.base import nearest
+from flexcosim.sims.scenario.horizon import Horizon
 from flexcosim.sims.scenario.schema import Scenario
-from flexcosim.sims.world.system import System
+from flexcosim.sims.world.system import Feeders, System, find_scheme
+from flexcosim.sims.world.tree import Tree
 
 
 def make_agents(system: System, trade_day_ahead: bool) -> list[Agent]:
-    """Slices are copies, so that no agent shares memory with the plant or with another."""
-    scenario, hours = system.scenario, system.horizon.hours
-    market, scheme = scenario.market, _scheme(scenario)
-    procedure, tree = make_procedure(scenario), system.tree
-    rules = DsoRules(
-        hours,
-        market.unserved_price,
-        procedure if trade_day_ahead else None,
-        None if scheme.discloses else market.bid_steps,
-    )
+    market, scheme = system.scenario.market, find_scheme(system.scenario)
+    rules = make_activation_rules(system.scenario, in_run=True)
+    if not trade_day_ahead:
+        rules = ActivationRules(None, rules.hosting, rules.values_stored_energy)
     admm = AdmmSettings(
         market.rho, market.adaptive_rho, market.warm_start, market.tolerance, market.max_rounds
     )
     grid, units = deepcopy((system.transmission.grid, system.transmission.units))
-    couplings = {name: dso.coupling for name, dso in system.dsos.items()}
     return [
-        Tso(grid, units, couplings, market.unserved_price),
+        Tso(grid, units, dict(system.couplings), market.unserved_price),
         MarketOperator(scheme(list(system.dsos), MarketRules(market.unserved_price, admm))),
-        *(Dso(name, deepcopy(dso.feeder), deepcopy(rules)) for name, dso in system.dsos.items()),
-        *(
-            Aggregator(name, tree.children(name), hours, market.recovery_hours)
-            for name in tree.nodes
-        ),
+        *make_dsos(system, rules, None if scheme.discloses else market.bid_steps),
+        *make_aggregators(system.tree, system.horizon, market.recovery_hours),
     ]
+
+
+def make_dsos(feeders: Feeders, activation: ActivationRules, bid_steps: int | None) -> list[Dso]:
+    rules = DsoRules(
+        feeders.horizon.hours, feeders.scenario.market.unserved_price, activation, bid_steps
+    )
+    return [Dso(name, deepcopy(dso.feeder), rules) for name, dso in feeders.dsos.items()]
+
+
+def make_aggregators(tree: Tree, horizon: Horizon, recovery_hours: float) -> list[Aggregator]:
+    return [
+        Aggregator(name, tree.children(name), node.strategy, horizon.hours, recovery_hours)
+        for name, node in tree.nodes.items()
+    ]
+
+
+def make_activation_rules(scenario: Scenario, in_run: bool) -> ActivationRules:
+    keys = scenario.activation
+    corrected = in_run if keys.ac_correction is None else keys.ac_correction
+    return ActivationRules(
+        make_procedure(scenario), HostingRules(keys.voltage_limits, corrected), in_run
+    )
 
 
 def make_procedure(scenario: Scenario) -> Procedure:
@@ -52,7 +72,7 @@ def make_procedure(scenario: Scenario) -> Procedure:
     if keys.method not in known:
         raise InputError(f'there is no method "{keys.method}". {nearest(keys.method, known)}')
     return Procedure(
-        method=MONOLITHIC if _scheme(scenario).discloses else keys.method,
+        method=MONOLITHIC if find_scheme(scenario).discloses else keys.method,
         groups=keys.groups,
         grouping=keys.grouping,
         tolerance=keys.tolerance,
@@ -61,13 +81,10 @@ def make_procedure(scenario: Scenario) -> Procedure:
 
 
 def make_bus(system: System) -> Bus:
-    links = [(TSO, MARKET), *system.parents.items()]
+    links = [(TSO, MARKET), *system.tree.links()]
     links += [(dso, other) for dso in system.dsos for other in (TSO, MARKET)]
-    return Bus(links, forbidden=() if _scheme(system.scenario).discloses else [Disclosure])
+    return Bus(links, forbidden_messages(make_procedure(system.scenario)))
 
 
-def _scheme(scenario: Scenario) -> type[Scheme]:
-    name = scenario.market.scheme
-    if name not in SCHEMES:
-        raise InputError(f'there is no scheme "{name}". {nearest(name, list(SCHEMES))}')
-    return SCHEMES[name]
+def forbidden_messages(procedure: Procedure | None) -> list[type[Message]]:
+    return [] if procedure and procedure.method == MONOLITHIC else [Disclosure]

@@ -4,22 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexcosim.agents.aggregation.methods import MONOLITHIC
-from flexcosim.agents.aggregator import Aggregator
-from flexcosim.agents.solving.backends import SolveError
 from flexcosim.protocols.bus import CLOCK, PLANT, Bus, Record
 from flexcosim.protocols.messages.day_ahead import Procedure
 from flexcosim.protocols.messages.local import (
-    DeviceSetpoints,
     FlattenPlan,
     FlattenRequest,
-    ScheduleRequest,
 )
-from flexcosim.protocols.messages.market import Disclosure
 from flexcosim.protocols.wire import Floats
-from flexcosim.sims.errors import RunError
 from flexcosim.sims.scenario.horizon import Horizon
-from flexcosim.sims.world.site import Site, SiteReading
+from flexcosim.sims.world.cast import forbidden_messages, make_aggregators
+from flexcosim.sims.world.failures import failing_in
+from flexcosim.sims.world.site import Site, SiteReading, ask_schedule
 from flexcosim.sims.world.tree import Tree
 
 
@@ -35,21 +30,18 @@ def flatten(
     tree: Tree, root: str, base_flow_mw: Floats, procedure: Procedure, horizon: Horizon
 ) -> Flattened:
     """The whole horizon is planned at once, also if it is longer than a day."""
-    bus = Bus(tree.links(), forbidden=() if procedure.method == MONOLITHIC else [Disclosure])
+    bus = Bus(tree.links(), forbidden_messages(procedure))
+    for aggregator in make_aggregators(tree, horizon, recovery_hours=1.0):
+        bus.join(aggregator)
     sites = {name: Site(node, horizon.hours) for name, node in tree.nodes.items()}
-    for name, site in sites.items():
-        bus.join(Aggregator(name, tree.children(name), horizon.hours, recovery_hours=1.0))
-        bus.send(PLANT, name, site.open_day(range(len(horizon))))
-    try:
-        plan = bus.send(CLOCK, root, FlattenRequest(base_flow_mw=base_flow_mw, procedure=procedure))
-    except SolveError as error:
-        raise RunError(f"{error}.") from None
-    assert isinstance(plan, FlattenPlan)
-
-    readings = {}
-    for name, site in sites.items():
-        schedule = bus.send(PLANT, name, ScheduleRequest())
-        assert isinstance(schedule, DeviceSetpoints)
-        readings[name] = [site.step(ptu, power) for ptu, power in enumerate(schedule.power_mw.T)]
+    task = FlattenRequest(base_flow_mw=base_flow_mw, procedure=procedure)
+    with failing_in("the day-ahead stage"):
+        for name, site in sites.items():
+            bus.send(PLANT, name, site.open_day(range(len(horizon))))
+        plan = bus.request(CLOCK, root, task, FlattenPlan)
+    readings = {
+        name: [site.step(ptu, power) for ptu, power in enumerate(ask_schedule(bus, name).low_mw.T)]
+        for name, site in sites.items()
+    }
     own = {name: np.array([r.power_mw.sum() for r in day]) for name, day in readings.items()}
     return Flattened(plan, readings, tree.totals(own), bus.drain())

@@ -20,6 +20,7 @@ from flexcosim.sims.errors import InputError
 from flexcosim.sims.scenario.base import nearest
 from flexcosim.sims.scenario.operators import DsoSpec, TsoSpec
 from flexcosim.sims.world.draws import Draws
+from flexcosim.sims.world.prices import OutsidePrices
 from flexcosim.sims.world.units import UnitTable, locate, make_units
 
 
@@ -36,10 +37,12 @@ class Network:
     def units(self) -> Units:
         return self.table.units
 
-    def forecast(self, ptus: range, energy_price: Floats) -> GridForecast:
+    def forecast(self, ptus: range, prices: OutsidePrices) -> GridForecast:
         table = self.table
         return GridForecast(
-            energy_price=energy_price[ptus],
+            energy_price=prices.energy[ptus],
+            reserve_up_price=None if prices.reserve is None else prices.reserve[0, ptus],
+            reserve_down_price=None if prices.reserve is None else prices.reserve[1, ptus],
             load_mw=np.outer(self.forecast_load[ptus], self.grid.load_mw),
             load_mvar=np.outer(self.forecast_load[ptus], self.grid.load_mvar),
             min_mw=table.min_mw[ptus],

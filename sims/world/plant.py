@@ -6,7 +6,7 @@ import numpy as np
 
 from flexcosim.agents.grids.power_flow import Flow, PowerFlow
 from flexcosim.agents.grids.shift_factors import shift_factors
-from flexcosim.protocols.bus import PLANT, TSO
+from flexcosim.protocols.bus import PLANT, TSO, Bus
 from flexcosim.protocols.messages.local import (
     DeviceSetpoints,
     DeviceState,
@@ -14,7 +14,7 @@ from flexcosim.protocols.messages.local import (
 )
 from flexcosim.protocols.wire import Floats, Message, Role
 from flexcosim.sims.world.networks import Network
-from flexcosim.sims.world.site import Site, SiteReading
+from flexcosim.sims.world.site import Site, SiteReading, ask_schedule
 from flexcosim.sims.world.system import System
 
 
@@ -57,11 +57,15 @@ class Plant:
 
     def forecasts(self, ptus: range) -> dict[str, Message]:
         """What each party can foresee of its own part of the coming day."""
-        price = self._system.energy_price
+        price = self._system.prices
         return {
             **{name: network.forecast(ptus, price) for name, network in self._networks.items()},
             **{name: s.open_day(ptus) for name, s in self._sites.items()},
         }
+
+    def take_contracts(self, bus: Bus) -> None:
+        for name, site in self._sites.items():
+            site.contract(ask_schedule(bus, name))
 
     def observations(self, ptu: int, slot: int) -> dict[str, Message]:
         """What each party sees of its own part as a PTU starts."""
@@ -88,8 +92,8 @@ class Plant:
         tso, grid = grids[TSO], self._system.transmission.grid
         injection = grid.by_bus(self._system.transmission.units.positions, tso.output_mw)
         injection += tso.unserved_mw - tso.surplus_mw - tso.load_mw
-        for name, dso in self._system.dsos.items():
-            injection[dso.coupling] -= flows[name].import_mw
+        for name, coupling in self._system.couplings.items():
+            injection[coupling] -= flows[name].import_mw
 
         # From every meter, with no slack to hide in: generation, less loads, devices and losses.
         residual = (

@@ -3,19 +3,18 @@
 from collections.abc import Mapping
 
 import mesa
-import numpy as np
 
-from flexcosim.agents.solving.backends import SolveError
 from flexcosim.protocols.bus import CLOCK, PLANT, Bus, Party, Record
 from flexcosim.protocols.messages.local import Gate, Stage
 from flexcosim.protocols.wire import Message, Role
-from flexcosim.sims.errors import RunError
+from flexcosim.sims.results.day_ahead import record_exchange
 from flexcosim.sims.results.recorder import record
 from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement.contracts import Contracts
 from flexcosim.sims.settlement.delivery import Delivery
-from flexcosim.sims.settlement.exchange import Exchange
+from flexcosim.sims.settlement.exchange import read_exchanges
 from flexcosim.sims.world.cast import make_agents, make_bus
+from flexcosim.sims.world.failures import failing_in
 from flexcosim.sims.world.plant import Plant
 from flexcosim.sims.world.system import System
 
@@ -54,24 +53,23 @@ class Simulation(mesa.Model):  # type: ignore[misc]
 
     def step(self) -> None:
         ptu = self._ptu
-        try:
-            if ptu in self._days:
+        place = self.system.horizon.describe(ptu)
+        if ptu in self._days:
+            with failing_in(f"the day-ahead stage before {place}"):
                 self._day_ahead(self._days[ptu])
+        with failing_in(place):
             self._real_time(ptu)
-        except SolveError as error:
-            raise RunError(f"{self.system.horizon.describe(ptu)}: {error}.") from None
         self._ptu += 1
         self.running = self._ptu < len(self.system.horizon)
 
     def _day_ahead(self, day: range) -> None:
         self._day_start = day.start
         self.agents.do("observe", self.plant.forecasts(day))
-        parents = self.system.parents
-        exchange = Exchange(self._open(Stage.DAY_AHEAD, Role.TSO), parents)
-        for name, parent in parents.items() if self.whole_day else ():
-            profiles = exchange.baseline_mw[name], exchange.ordered_mw(name)
-            committed = self._contracts.schedule_mw[name]
-            exchange.record(self.tables, np.array(day), name, parent, *profiles, committed)
+        records = self._open(Stage.DAY_AHEAD, Role.TSO)
+        if self.whole_day:
+            self._contracts.exchanges = read_exchanges(records, self.system.parents)
+            for name, exchange in self._contracts.exchanges.items():
+                record_exchange(self.tables, day, name, exchange, exchange.committed_mw)
 
     def _real_time(self, ptu: int) -> None:
         slot = ptu - self._day_start
@@ -83,6 +81,8 @@ class Simulation(mesa.Model):  # type: ignore[misc]
 
     def _open(self, stage: Stage, *roles: Role) -> list[Record]:
         self.agents.do("open_gate", stage, roles)
+        if stage is Stage.DAY_AHEAD:
+            self.plant.take_contracts(self.bus)
         records = self.bus.drain()
         self._contracts.read(records)
         self.tables.add_messages(self._ptu, stage.value, records)

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flexcosim.agents.devices.envelope import Stores, join
-from flexcosim.protocols.messages.local import DeviceForecast
+from flexcosim.protocols.bus import PLANT, Bus
+from flexcosim.protocols.messages.local import DeviceForecast, DeviceSchedule, ScheduleRequest
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.world.tree import Node
 
@@ -20,7 +21,8 @@ class SiteReading:
     power_mw: Floats
     state: Floats  # at the PTU's end, as is the energy
     energy_mwh: Floats
-    owner_cost: Floats
+    owner_cost: Floats  # of what it really did
+    remuneration: Floats  # for that, and for the range that was activated the day before
     shortfall_mw: Floats  # of the power against the setpoint
     need_unmet: NDArray[np.bool_]
     gained_mwh: float  # of stored energy that spares later purchases, in all
@@ -40,8 +42,20 @@ class Site:
         self._stores = Stores.of(envelope, self._hours, len(ptus))
         self._names = np.array([f.names[row] for f, _, rows in members for row in rows], object)
         self._kinds = np.array([f.kind for f, _, rows in members for _ in rows], object)
+        self._contracted: list[Floats] | None = None
         node = self._node
         return DeviceForecast(envelope=envelope, min_mw=node.min_mw[ptus], max_mw=node.max_mw[ptus])
+
+    def contract(self, schedule: DeviceSchedule) -> None:
+        """Note the ranges of power and energy that the owners are paid for."""
+        stores = self._stores
+        powers = [mw.reshape(stores.shape) for mw in (schedule.low_mw, schedule.high_mw)]
+        self._contracted = [*powers, *map(stores.trajectory, powers)]
+
+    def contract_cost(self, schedule: DeviceSchedule) -> Floats:
+        """What a schedule's ranges cost all owners, by PTU."""
+        self.contract(schedule)
+        return np.asarray(self._stores.range_cost(slice(None), *self._contracted or []).sum(axis=0))
 
     def energy_mwh(self) -> Floats:
         pairs = zip(self._fleets, self._states, strict=True)
@@ -62,11 +76,23 @@ class Site:
             power,
             self._of_present(self._states),
             energy,
-            self._stores.owner_cost(ptu - self._first, power, energy),
+            *self._costs(ptu - self._first, power[:, None], energy[:, None]),
             np.abs(power - setpoint_mw),
             self._of_present([step.need_unmet.astype(float) for step in steps]) > 0,
             self._worth_mwh(ptu + 1) - before,
         )
+
+    def _costs(self, slot: int, power_mw: Floats, energy_mwh: Floats) -> tuple[Floats, Floats]:
+        now, done = slice(slot, slot + 1), [power_mw, power_mw, energy_mwh, energy_mwh]
+        paid_for = done
+        if self._contracted is not None:
+            widen = (np.minimum, np.maximum) * 2
+            paid_for = [
+                f(a, b[:, now]) for f, a, b in zip(widen, done, self._contracted, strict=True)
+            ]
+        return self._stores.range_cost(now, *done)[:, 0], self._stores.range_cost(now, *paid_for)[
+            :, 0
+        ]
 
     def _of_present(self, by_fleet: list[Floats]) -> Floats:
         parts = (values[rows] for values, rows in zip(by_fleet, self._rows, strict=True))
@@ -75,3 +101,7 @@ class Site:
     def _worth_mwh(self, ptu: int) -> float:
         pairs = zip(self._fleets, self._states, strict=True)
         return float(sum(fleet.worth_mwh(ptu, state).sum() for fleet, state in pairs))
+
+
+def ask_schedule(bus: Bus, aggregator: str) -> DeviceSchedule:
+    return bus.request(PLANT, aggregator, ScheduleRequest(), DeviceSchedule)

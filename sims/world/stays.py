@@ -54,6 +54,7 @@ def make_evs(given: Parameters[Ev]) -> Evs:
         expected_mwh=expected,
         max_mwh=most,
         shortfall_price=given.column("shortfall_price")[vehicles],
+        midnight_price=given.column("midnight_price")[vehicles],
     )
 
 

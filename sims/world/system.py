@@ -1,20 +1,25 @@
-"""The whole power system of a scenario. Building it checks all that the schema cannot."""
+"""The power system of a scenario. Building it checks all that the schema cannot."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from flexcosim.agents.grids.feeder import Feeder
+from flexcosim.agents.models.hosting import HostingRules
+from flexcosim.agents.schemes import SCHEMES, Scheme
 from flexcosim.protocols.bus import TSO
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.errors import InputError
+from flexcosim.sims.scenario.base import nearest
 from flexcosim.sims.scenario.horizon import Horizon
 from flexcosim.sims.scenario.operators import DsoSpec
 from flexcosim.sims.scenario.schema import Scenario
 from flexcosim.sims.world.draws import Draws
 from flexcosim.sims.world.names import check_names
 from flexcosim.sims.world.networks import Network, make_network
+from flexcosim.sims.world.prices import OutsidePrices, make_prices
 from flexcosim.sims.world.tree import Tree, make_tree, position
 from flexcosim.sims.world.units import locate
 
@@ -23,17 +28,21 @@ from flexcosim.sims.world.units import locate
 class Distribution:
     network: Network
     feeder: Feeder
-    coupling: int  # the position of its bus in the TSO's grid
     bid: Floats | None
+
+    def has_limits(self, rules: HostingRules) -> bool:
+        feeder = self.feeder
+        limits = [*feeder.grid.rating_mva, feeder.max_import_mw, feeder.max_export_mw]
+        return rules.voltage_limits or bool(np.isfinite(limits).any())
 
 
 @dataclass(frozen=True)
-class System:
+class Feeders:
+    """The DSOs' grids and all that hangs under them."""
+
     scenario: Scenario
     horizon: Horizon
-    energy_price: Floats
-    imbalance_price: Floats | None
-    transmission: Network
+    prices: OutsidePrices
     dsos: dict[str, Distribution]
     tree: Tree
 
@@ -41,35 +50,97 @@ class System:
     def parents(self) -> dict[str, str]:
         return dict(self.tree.links())
 
+    def only(self, aggregator: str) -> "Feeders":
+        """One aggregator, with all below it, alone in its DSO's grid."""
+        tree = Tree({n: self.tree.nodes[n] for n in (aggregator, *self.tree.below(aggregator))})
+        name = self.parents[aggregator]
+        dso = self.dsos[name]
+        feeder = replace(dso.feeder, **_connections(tree, dso.network))
+        return Feeders(
+            self.scenario, self.horizon, self.prices, {name: replace(dso, feeder=feeder)}, tree
+        )
 
-def make_system(scenario: Scenario, horizon: Horizon) -> System:
+
+@dataclass(frozen=True)
+class System(Feeders):
+    transmission: Network
+    couplings: dict[str, int]  # the position of each DSO's bus in the TSO's grid
+
+
+def find_scheme(scenario: Scenario) -> type[Scheme]:
+    name = scenario.market.scheme
+    if name not in SCHEMES:
+        raise InputError(f'there is no scheme "{name}". {nearest(name, list(SCHEMES))}')
+    return SCHEMES[name]
+
+
+def make_feeders(scenario: Scenario, horizon: Horizon) -> Feeders:
     draws = Draws(horizon, scenario.seed, scenario.forecasts.error_hours)
-    energy, imbalance = (
-        None if spec is None else draws.series(spec, f"prices.{name}")
-        for name, spec in scenario.prices
-    )
-    transmission = _transmission(scenario, draws, energy)
+    prices = make_prices(scenario.prices, draws, find_scheme(scenario).buys_from_dsos)
     tree = make_tree(scenario, draws)
     for node in tree.nodes.values():
         if node.parent is None:
             raise InputError(f"{node.key}.parent is missing: {node.name} needs a DSO above it.")
+    energy = None if scenario.prices.energy is None else prices.energy
+    dsos = {
+        spec.name: _distribution(spec, f"dsos[{number}]", tree, draws, energy)
+        for number, spec in enumerate(scenario.dsos)
+    }
+    return Feeders(scenario, horizon, prices, dsos, tree)
+
+
+def make_system(scenario: Scenario, horizon: Horizon) -> System:
+    feeders = make_feeders(scenario, horizon)
+    draws = Draws(horizon, scenario.seed, scenario.forecasts.error_hours)
+    tso = _transmission(
+        scenario, draws, None if scenario.prices.energy is None else feeders.prices.energy
+    )
     check_names(
         [
-            *(("a unit of the TSO", name) for name in transmission.table.names),
+            *(("a unit of the TSO", name) for name in tso.table.names),
             *((f"dsos[{number}]", spec.name) for number, spec in enumerate(scenario.dsos)),
-            *((node.key, node.name) for node in tree.nodes.values()),
+            *((node.key, node.name) for node in feeders.tree.nodes.values()),
         ]
     )
-    dsos = {}
+    couplings = {}
     for number, spec in enumerate(scenario.dsos):
         key = f"dsos[{number}]"
+        if spec.bus is None:
+            raise InputError(f"{key}.bus is missing: {spec.name} needs a bus in the TSO's grid.")
         if spec.bid is None and scenario.market.settlement == "bid":
             raise InputError(f'{key}.bid is missing, and market.settlement = "bid" pays by it.')
-        dsos[spec.name] = _distribution(spec, key, tree, transmission, draws, energy)
-    for network in (transmission, *(dso.network for dso in dsos.values())):
+        couplings[spec.name] = locate(tso.grid, spec.bus, f"{key}.bus", TSO)
+    for network in (tso, *(dso.network for dso in feeders.dsos.values())):
         _check_bids(network, scenario.market.unserved_price, horizon)
-    price = np.zeros(len(horizon)) if energy is None else energy
-    return System(scenario, horizon, price, imbalance, transmission, dsos, tree)
+    return System(scenario, horizon, feeders.prices, feeders.dsos, feeders.tree, tso, couplings)
+
+
+def _distribution(
+    spec: DsoSpec, key: str, tree: Tree, draws: Draws, price: Floats | None
+) -> Distribution:
+    network = make_network(spec, key, draws, price)
+    feeder = Feeder(
+        grid=network.grid,
+        units=network.units,
+        max_import_mw=np.inf if spec.max_import_mw is None else spec.max_import_mw,
+        max_export_mw=np.inf if spec.max_export_mw is None else spec.max_export_mw,
+        **_connections(tree, network),
+    )
+    return Distribution(
+        network, feeder, None if spec.bid is None else draws.series(spec.bid, f"{key}.bid")
+    )
+
+
+def _connections(tree: Tree, network: Network) -> dict[str, Any]:
+    """The fields of a `Feeder` that describe its aggregators."""
+    nodes = [tree.nodes[name] for name in tree.children(network.operator)]
+    return {
+        "aggregators": tuple(node.name for node in nodes),
+        "aggregator_positions": np.array(
+            [position(node, network.grid) for node in nodes], np.int64
+        ),
+        "mvar_per_mw": np.tan(np.arccos([node.power_factor for node in nodes])),
+    }
 
 
 def _transmission(scenario: Scenario, draws: Draws, price: Floats | None) -> Network:
@@ -82,27 +153,6 @@ def _transmission(scenario: Scenario, draws: Draws, price: Floats | None) -> Net
         at = locate(network.grid, bus, "a bus in market.need_mw", TSO)
         network.extra_load_mw[:, at] = draws.series(need, f"market.need_mw.{bus}")
     return network
-
-
-def _distribution(
-    spec: DsoSpec, key: str, tree: Tree, tso: Network, draws: Draws, price: Floats | None
-) -> Distribution:
-    if spec.bus is None:
-        raise InputError(f"{key}.bus is missing: {spec.name} needs a bus in the TSO's grid.")
-    network = make_network(spec, key, draws, price)
-    positions = {
-        name: position(tree.nodes[name], network.grid) for name in tree.children(spec.name)
-    }
-    feeder = Feeder(
-        network.grid,
-        network.units,
-        tuple(positions),
-        np.array(list(positions.values()), np.int64),
-        np.inf if spec.max_import_mw is None else spec.max_import_mw,
-        np.inf if spec.max_export_mw is None else spec.max_export_mw,
-    )
-    bid = None if spec.bid is None else draws.series(spec.bid, f"{key}.bid")
-    return Distribution(network, feeder, locate(tso.grid, spec.bus, f"{key}.bus", TSO), bid)
 
 
 def _check_bids(network: Network, unserved_price: float, horizon: Horizon) -> None:

@@ -1,18 +1,26 @@
 """The tree of aggregators: as listed, and as derived from the DSOs' grids."""
 
+import inspect
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from flexcosim.agents.aggregation.strategies import (
+    Strategy,
+    find_strategy,
+    markup,
+    strategy_names,
+    truthful,
+)
 from flexcosim.agents.devices.fleet import Fleet
 from flexcosim.agents.grids.grid import Grid
 from flexcosim.agents.grids.shift_factors import paths
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.scenario.base import nearest
-from flexcosim.sims.scenario.devices import Connection
+from flexcosim.sims.scenario.devices import AggregatorSpec, Connection, StrategySpec
 from flexcosim.sims.scenario.operators import DsoSpec
 from flexcosim.sims.scenario.schema import Scenario
 from flexcosim.sims.world.draws import Draws
@@ -35,6 +43,8 @@ class Node:
     fleets: list[Fleet]
     min_mw: Floats  # its connection limit, by PTU (Offergeld et al., eq. 11)
     max_mw: Floats
+    power_factor: float = 1.0
+    strategy: Strategy = truthful
 
 
 @dataclass(frozen=True)
@@ -84,6 +94,19 @@ class _Builder:
         fleets = make_fleets(spec, name, key, self.draws, self.outdoor_c)
         return Node(name, key, parent, bus, fleets, -limit("max_export_mw"), limit("max_import_mw"))
 
+    def listed(self, spec: AggregatorSpec, key: str) -> Iterator[Node]:
+        if spec.buses is not None and spec.bus is not None:
+            raise InputError(f"{key} has both bus and buses: give one of them.")
+        places = (
+            [(spec.name, spec.bus)]
+            if spec.buses is None
+            else [(f"{spec.name}{b}", b) for b in spec.buses]
+        )
+        strategy = _strategy(spec.strategy, f"{key}.strategy")
+        for name, bus in places:
+            node = self.node(spec, name, key, spec.parent, bus)
+            yield replace(node, power_factor=spec.power_factor, strategy=strategy)
+
     def households(self, dso: DsoSpec, key: str) -> Iterator[Node]:
         """Each household is an aggregator, under one for the secondary substation at its bus."""
         grid, homes = make_grid(dso, key), dict[int, int]()
@@ -105,10 +128,9 @@ def make_tree(scenario: Scenario, draws: Draws) -> Tree:
     weather = scenario.weather.outdoor_c
     outdoor = None if weather is None else draws.series(weather, "weather.outdoor_c", -90, 60)
     build = _Builder(draws, outdoor)
-    nodes = [
-        build.node(spec, spec.name, f"aggregators[{number}]", spec.parent, spec.bus)
-        for number, spec in enumerate(scenario.aggregators)
-    ]
+    nodes: list[Node] = []
+    for number, spec in enumerate(scenario.aggregators):
+        nodes += build.listed(spec, f"aggregators[{number}]")
     for number, dso in enumerate(scenario.dsos):
         nodes += build.households(dso, f"dsos[{number}]")
     dsos = [(f"dsos[{number}]", dso.name) for number, dso in enumerate(scenario.dsos)]
@@ -145,6 +167,23 @@ def position(node: Node, grid: Grid) -> int:
     return locate(grid, node.bus, f"{node.key}.bus", str(node.parent))
 
 
+def _strategy(spec: StrategySpec, key: str) -> Strategy:
+    function = find_strategy(spec.name)
+    if function is None:
+        hint = nearest(spec.name, strategy_names())
+        raise InputError(f'{key}.name is "{spec.name}", which is no strategy. {hint}')
+    try:
+        inspect.signature(function).bind(None, **spec.parameters)
+    except TypeError as error:
+        raise InputError(f'{key}.parameters do not fit "{spec.name}": {error}.') from None
+    factor = spec.parameters.get("factor")
+    if function is markup and (isinstance(factor, str | bool) or factor is None or factor < 0):
+        raise InputError(
+            f"{key}.parameters.factor is {factor!r}, but must be a number of 0 or more."
+        )
+    return partial(function, **spec.parameters)
+
+
 def _check_place(node: Node, tree: Tree, dsos: list[str]) -> None:
     if node.parent is not None and node.parent not in tree.nodes and node.parent not in dsos:
         raise InputError(
@@ -164,6 +203,10 @@ def _check_place(node: Node, tree: Tree, dsos: list[str]) -> None:
         raise InputError(
             f"{node.key}.bus is {node.bus}, but {node.name} lies behind the meter of {above.name}, "
             "and so at its bus."
+        )
+    if node.power_factor not in (1.0, above.power_factor):
+        raise InputError(
+            f"{node.key}.power_factor belongs on {above.name}, whose meter the grid sees."
         )
     if not node.fleets and not tree.children(node.name):
         raise InputError(f'{node.key} ("{node.name}") has neither devices nor children.')

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.grids.grid import Grid
+from flexcosim.agents.grids.power_flow import Flow
 from flexcosim.protocols.bus import TSO
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.world.plant import Meters
@@ -61,13 +63,16 @@ def _unit_violations(system: System, meters: Meters) -> Iterator[Violation]:
 def _grid_violations(system: System, meters: Meters) -> Iterator[Violation]:
     yield from _overloads(TSO, system.transmission.grid, np.abs(meters.line_mw))
     for name, flow in meters.flows.items():
-        feeder = system.dsos[name].feeder
-        yield from _overloads(name, feeder.grid, flow.line_mva)
-        excess = feeder.voltage_excess_pu(flow)
-        for i in np.flatnonzero(excess > VOLTAGE_TOLERANCE_PU):
-            yield Violation("grid", name, f"bus {feeder.grid.buses[i]}", "voltage_pu", excess[i])
-        if (beyond := float(feeder.exchange_excess_mw(flow))) > FLOW_TOLERANCE_MW:
-            yield Violation("grid", name, "substations", "exchange_mw", beyond)
+        yield from feeder_violations(name, system.dsos[name].feeder, flow)
+
+
+def feeder_violations(name: str, feeder: Feeder, flow: Flow) -> Iterator[Violation]:
+    yield from _overloads(name, feeder.grid, flow.line_mva)
+    excess = feeder.voltage_excess_pu(flow)
+    for i in np.flatnonzero(excess > VOLTAGE_TOLERANCE_PU):
+        yield Violation("grid", name, f"bus {feeder.grid.buses[i]}", "voltage_pu", excess[i])
+    if (beyond := float(feeder.exchange_excess_mw(flow))) > FLOW_TOLERANCE_MW:
+        yield Violation("grid", name, "substations", "exchange_mw", beyond)
 
 
 def _overloads(name: str, grid: Grid, flow_mva: Floats) -> Iterator[Violation]:

@@ -5,7 +5,7 @@ from datetime import datetime, time
 import numpy as np
 import pytest
 
-from flexcosim.agents.aggregation.models import fleet_problem
+from flexcosim.agents.aggregation.device_model import DeviceModel
 from flexcosim.agents.aggregation.offers import device_offers, group_offers, sum_offers
 from flexcosim.agents.devices.envelope import Stores
 from flexcosim.agents.solving.modes import solve_exclusive
@@ -52,10 +52,12 @@ def test_an_ev_charges_at_once_and_is_paid_for_what_it_lacks():
     assert readings[4].owner_cost.item() == pytest.approx(100 * 0.009)
 
 
-def test_a_stay_across_midnight_keeps_its_expected_energy_in_reach():
-    late = EV | {"arrival": datetime(2024, 1, 2, 21), "departure": datetime(2024, 1, 3, 1, 30)}
-    stores = Stores.of(site_of(48, evs=[late]).open_day(range(24)).envelope, 1.0, 24)
-    assert 1000 * stores.min_mwh[0, -1] == pytest.approx(20 - 15)
+@pytest.mark.parametrize(("least_kwh", "by_midnight"), [(0, 20 - 15), (18, 18 * 3 / 4.5)])
+def test_a_stay_across_midnight_keeps_its_energy_in_reach(least_kwh, by_midnight):
+    stay = {"arrival": datetime(2024, 1, 2, 21), "departure": datetime(2024, 1, 3, 1, 30)}
+    site = site_of(48, evs=[EV | stay | {"least_kwh": least_kwh}])
+    stores = Stores.of(site.open_day(range(24)).envelope, 1.0, 24)
+    assert 1000 * stores.min_mwh[0, -1] == pytest.approx(by_midnight)
 
 
 def test_a_stay_that_began_before_the_run_has_followed_its_baseline():
@@ -92,7 +94,7 @@ def test_curtailment_stays_within_its_share():
 def test_a_plan_on_the_envelope_replays_exactly_and_costs_what_it_said(seed):
     rng = np.random.default_rng(seed)
     site, stores = opened(24, rng.uniform(-5, 25, 24).tolist(), **random_devices(rng))
-    problem, price = fleet_problem(stores, 0.0), rng.uniform(-100, 200, 24)
+    problem, price = DeviceModel(stores, 1, 0.0).problem, rng.uniform(-100, 200, 24)
     problem.cost[problem["power"]] = price
     plan = solve_exclusive(Solver(problem, "test"))
     readings = replay(site, plan["device_power"])

@@ -1,5 +1,7 @@
 """The cone relaxation must never invent losses, and a DSO must keep its limits."""
 
+from datetime import time
+
 import numpy as np
 import pytest
 from scipy.optimize import brentq
@@ -7,6 +9,8 @@ from scipy.optimize import brentq
 import flexcosim
 from flexcosim.agents.grids.grid import as_feeder, built_in
 from flexcosim.agents.grids.power_flow import PowerFlow
+from flexcosim.agents.models.feeder_dispatch import FeederDispatch
+from flexcosim.agents.solving.backends import SolveError
 from support import small_system
 
 SCHEMES = ["admm", "monolithic"]
@@ -109,3 +113,32 @@ def test_limits_that_nothing_can_keep_name_the_dso_and_the_time():
     must_run = {"bus": 18, "min_mw": 3, "max_mw": 3, "bid": 0}
     with pytest.raises(flexcosim.RunError, match=r"PTU 1 \(2024-01-02 00:00 CET\): .* of dso"):
         market("admm", max_voltage_pu=1.01, generators=[must_run])
+
+
+@pytest.mark.parametrize("step", ["propose", "commit"])
+def test_a_dso_whose_solver_gives_up_stays_safe_and_the_ptu_is_flagged(step, monkeypatch):
+    def give_up(*_):
+        raise SolveError("no progress")
+
+    monkeypatch.setattr(FeederDispatch, step, give_up)
+    summary = flexcosim.study("market", "jiang").summary
+    assert (summary["unconverged_ptus"], summary["grid_violations"]) == (1, 0)
+    assert summary["cost"] == pytest.approx(98.5, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("bus", "count", "limits"), [(2, 20, {"max_import_mw": 2.3}), (18, 30, {})]
+)
+def test_the_schedule_mends_an_overload_that_its_fleets_would_cause(bus, count, limits):
+    """Left alone, all charge at 08:00: past the limit, or more than the feeder can carry at all."""
+    ev = {"arrival": time(8), "departure": time(20), "power_kw": 110, "expected_kwh": 150}
+    scenario = small_system(
+        time={"start": "2024-01-02T08:00", "periods": 12, "ptu_minutes": 60},
+        prices={"energy": [20] + [60] * 11},
+        aggregators=[{"name": "agg", "parent": "dso", "bus": bus, "evs": [ev | {"count": count}]}],
+    )
+    scenario["dsos"][0] |= {"load_profile": 0.5, **limits}
+    results = flexcosim.run(scenario)
+    assert results.tables["dsos"].scheduled_mw.max() < limits.get("max_import_mw", 2.8)
+    assert results.summary["unsafe_baselines"] == 1
+    assert results.summary["unserved_mwh"] == results.summary["grid_violations"] == 0

@@ -229,3 +229,23 @@ def test_two_days_of_wild_needs_break_no_limit(method):
     assert results.tables["violations"].empty
     assert results.summary["aggregator_flexibility_mwh"] > 0.2
     assert results.summary["balance_error_mw"] < 1e-4
+
+
+def test_an_aggregator_with_nothing_to_offer_takes_no_rounds():
+    scenario = on_a_feeder(0)
+    scenario["aggregators"] = [
+        {"name": "a", "parent": "dso", "bus": 5, "loads": [{"capacity_mw": 0.1, "curtailable": 0}]}
+    ]
+    summary = flexcosim.run(scenario, scheme="tso-only").summary
+    assert summary["aggregation_rounds"] <= 3
+    assert summary["unconverged_plans"] == 0
+
+
+def test_a_plan_that_burns_energy_is_flagged_as_not_proven():
+    groups = [[{"power_mw": 1, "capacity_mwh": size, "efficiency": 0.9}] for size in (1, 2)]
+    summary = study(under_root((np.sin(np.arange(24) / 2) - 1).tolist(), *groups), "exact").summary
+    assert summary["unconverged_plans"] == 1
+    assert (
+        summary["monolithic_bound"] < summary["objective"] < 1.05 * summary["monolithic_objective"]
+    )
+    assert summary["aggregation_error"] < 1e-8

@@ -1,12 +1,14 @@
 """An aggregator in the PTU market: its bids, its state and its rebound."""
 
+from datetime import datetime, time
+
 import numpy as np
 import pytest
 
 import flexcosim
 from flexcosim.agents.aggregation.bids import Steps, bid_value
 from flexcosim.protocols.messages.market import BidCurve
-from support import small_system
+from support import random_devices, small_system
 
 
 def with_battery(need_mw, start="2024-01-02", **battery):
@@ -37,10 +39,10 @@ def test_the_value_of_an_order():
 
 
 def test_a_bid_covers_the_recovery():
-    log = flexcosim.study("market", with_battery([0, 0])).tables["messages"]
+    log = flexcosim.study("market", with_battery([0] * 60), scheme="tso-only").tables["messages"]
     curve = BidCurve.model_validate_json(log.body[log.type == "BidCurve"].iloc[0])
-    assert curve.up_price == pytest.approx([50 / 0.81 + 2 * 5])
-    assert curve.down_price == pytest.approx([50 * 0.81 - 2 * 5])
+    assert curve.up_price == pytest.approx([(50 + 5) / 0.81 + 5], abs=0.01)
+    assert curve.down_price == pytest.approx([(50 - 5) * 0.81 - 5], abs=0.01)
 
 
 @pytest.mark.parametrize("scheme", ["admm", "monolithic"])
@@ -75,3 +77,48 @@ def test_a_battery_that_must_return_sells_only_what_it_can_recover():
     assert results.tables["devices"].power_mw[0] < -0.5
     assert results.tables["devices"].energy_mwh.iloc[-1] == pytest.approx(1, abs=1e-6)
     assert results.summary["device_violations"] == 0
+
+
+@pytest.mark.parametrize("kind", ["batteries", "evs", "heat_pumps"])
+def test_without_a_need_the_market_does_not_undo_the_plan(kind):
+    scenario = small_system(
+        time={"start": "2024-01-02", "ptu_minutes": 60},
+        prices={"energy": {"synthetic": "price"}},
+        weather={"outdoor_c": 0},
+    )
+    devices = random_devices(np.random.default_rng(0), [kind], size=5)
+    scenario["aggregators"] = [{"name": "agg", "parent": "dso", "bus": 1, **devices}]
+    scenario["tso"]["gencos"][0] |= {"bid": 0, "bid_follows_price": True}
+    market, alone = (flexcosim.run(scenario, scheme=s).summary for s in ("admm", "tso-only"))
+    assert market["cost"] == pytest.approx(alone["cost"], abs=0.01)
+    assert market["aggregator_flexibility_mwh"] < 1e-3
+
+
+def test_an_ev_pays_nothing_for_energy_that_it_drives_off_with():
+    ev = {"arrival": time(0), "departure": time(0, 30), "power_kw": 100, "expected_kwh": 0}
+    scenario = with_battery([0] * 4)
+    scenario["aggregators"][0] |= {"batteries": [], "evs": [ev | {"max_kwh": 40}]}
+    log = flexcosim.run(scenario).tables["messages"]
+    curve = BidCurve.model_validate_json(log.body[log.type == "BidCurve"].iloc[0])
+    assert curve.down_price == pytest.approx([0], abs=0.01)
+
+
+@pytest.mark.parametrize("limited", ["aggregators.0", "dsos.0"])
+def test_a_night_of_charging_behind_a_limit_is_not_put_off_too_long(limited):
+    ev = {"arrival": datetime(2024, 1, 2, 18), "departure": datetime(2024, 1, 3, 7), "count": 5}
+    scenario = small_system(
+        time={"start": "2024-01-02T18:00", "periods": 13, "ptu_minutes": 60},
+        prices={"energy": [100, 90, 80, 70, 60, 300] + [40] * 7},
+        aggregators=[
+            {
+                "name": "a",
+                "parent": "dso",
+                "bus": 2,
+                "evs": [ev | {"power_kw": 11, "expected_kwh": 40}],
+            }
+        ],
+    )
+    overrides = {"dsos.0.load_profile": 0, f"{limited}.max_import_mw": 0.02}
+    results = flexcosim.run(scenario, overrides=overrides)
+    assert results.tables["violations"].empty
+    assert results.summary["unserved_mwh"] == 0

@@ -88,3 +88,12 @@ def test_a_ratio_without_a_denominator_is_null():
 def test_a_bad_study_is_refused(key, value, message):
     with pytest.raises(flexcosim.InputError, match=message):
         flexcosim.study("aggregation", "offergeld", overrides={key: value})
+
+
+def test_a_score_that_a_sample_leaves_undefined_has_no_interval():
+    scenario = one_aggregator(2, batteries=[{"power_mw": 1, "capacity_mwh": 9}])
+    scenario["aggregation"] = {"base_flow_mw": 0, "noise_mw": 1, "samples": 8}
+    results = flexcosim.study("aggregation", scenario)
+    assert 1 < results.tables["samples"].objective_gap.isna().sum() < 7
+    assert results.summary["objective_gap_mean"] is None
+    assert results.summary["value_share_mean"] == pytest.approx(1)

@@ -56,7 +56,7 @@ def test_bad_input_gets_one_line_and_exit_2(cli, tmp_path, args, message):
 def test_a_failed_run_exits_with_1(cli):
     done = cli("run", "jiang", "--set", "dsos.adn1.load_profile=20")
     assert done.exit_code == 1
-    assert "PTU 1 (2020-12-01 12:00 UTC): the AC power flow of adn1" in done.stderr
+    assert "before PTU 1 (2020-12-01 12:00 UTC): the AC power flow of adn1" in done.stderr
 
 
 def test_a_clearing_that_did_not_converge_is_announced(cli):

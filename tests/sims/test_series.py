@@ -1,4 +1,4 @@
-from datetime import datetime
+from datetime import datetime, time
 
 import numpy as np
 import pytest
@@ -102,3 +102,8 @@ def test_forecast_errors_have_the_stated_spread_and_memory():
     errors = Draws(horizon(days=300), 3, error_hours=1).errors(0.2, "wind")
     assert errors.std() == pytest.approx(0.2, rel=0.05)
     assert np.corrcoef(errors[4:], errors[:-4])[0, 1] == pytest.approx(np.exp(-1), abs=0.04)
+
+
+@pytest.mark.parametrize("day", ["2024-03-31", "2024-10-27"])
+def test_a_local_time_comes_once_a_day_when_the_clock_changes(day):
+    assert horizon(day).ending_at([time(2), time(0)]).sum() == 2

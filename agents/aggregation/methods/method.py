@@ -8,15 +8,16 @@ from flexcosim.agents.aggregation.children import Children, DisclosedProblems, G
 from flexcosim.agents.aggregation.portfolio import Portfolio
 from flexcosim.agents.solving.problem import Solution
 from flexcosim.protocols.bus import Conversation, ProtocolError, ask
-from flexcosim.protocols.messages.day_ahead import FlexOrder, OfferRequest, Prognosis
+from flexcosim.protocols.messages.day_ahead import FlexOrder, OfferRequest, Prognosis, Valuation
 from flexcosim.protocols.messages.market import Disclosure
-from flexcosim.protocols.wire import Message
+from flexcosim.protocols.wire import Floats, Message
 
 
 class Method(ABC):
     """One aggregator's part in one day's exchange. To its parent it looks like a device."""
 
     needs_price: ClassVar[bool] = False  # whether a request must tell what the parent expects
+    children: Children
 
     def __init__(
         self, portfolio: Portfolio, children: Sequence[str], request: OfferRequest
@@ -38,6 +39,15 @@ class Method(ABC):
     def deliver(self, order: FlexOrder) -> Conversation[dict[str, Prognosis]]:
         """Set the portfolio's plan, and order the rest from the children."""
 
+    def value(self, price: Floats) -> Conversation[Valuation]:
+        """Sum its own valuation and its children's, so that the parent sees totals alone."""
+        theirs = yield from self.children.value(dict.fromkeys(self.names, price))
+        local = self.children.price_at(self.names[0], price) if self.names else price
+        parts = [self.portfolio.valuation(local, behind_limit=bool(self.names)), *theirs.values()]
+        return Valuation(
+            **{f: sum(getattr(part, f) for part in parts) for f in Valuation.model_fields}
+        )
+
     def follow_up(self, message: Message) -> Conversation[Message]:
         """Answer a message between the offer and the order."""
         raise ProtocolError(f"{self.request.procedure.method} has no {type(message).__name__}")
@@ -55,10 +65,10 @@ class Monolithic(Method):
 
     def offer(self) -> Conversation[Message]:
         own = self.portfolio
-        self._children = yield from self.collect(
+        self.children = yield from self.collect(
             self.names, self.request, own.periods, own.stores.hours
         )
-        self._problem = self._children.problem(Goal(own.name, own.build))
+        self._problem = self.children.problem(Goal(own.name, own.build))
         return Disclosure(problem=self._problem.pack())
 
     def deliver(self, order: FlexOrder) -> Conversation[dict[str, Prognosis]]:
@@ -66,4 +76,4 @@ class Monolithic(Method):
             raise ProtocolError("an order on a disclosed problem needs its solution")
         solution = Solution(self._problem, order.values, order.values[:0])
         self.portfolio.plan_mw = self.portfolio.devices_in(solution)
-        return ask(self._children.orders(solution), Prognosis)
+        return ask(self.children.orders(solution), Prognosis)

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flexcosim.agents.aggregation.hulls import GrowingHulls, Hulls
+from flexcosim.agents.aggregation.hulls import BURNING, GrowingHulls, Hulls
 from flexcosim.agents.aggregation.methods.method import Method
-from flexcosim.agents.aggregation.models import limit_softly
 from flexcosim.agents.aggregation.portfolio import aim
+from flexcosim.agents.aggregation.terms import limit_softly
 from flexcosim.agents.solving.modes import solve_exclusive
 from flexcosim.agents.solving.problem import Solution
 from flexcosim.agents.solving.solver import Solver
@@ -30,7 +30,6 @@ from flexcosim.protocols.wire import Floats, Message
 
 # How hard each profile of an inner offer is held to the baseline, in price scales over the range.
 _LADDER = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
-_BURNING = 0.01  # a miss of this share of the range is more than the rounding of a mean
 
 
 @dataclass(frozen=True)
@@ -45,12 +44,12 @@ class _Profile:
 
 class _ByProfiles(Method):
     needs_price = True
-    _hulls: Hulls
+    children: Hulls
     _profiles: list[_Profile]
 
     @property
     def _range_mw(self) -> float:
-        return max(self.portfolio.range_mw + self._hulls.range_mw, 1e-6)
+        return max(self.portfolio.range_mw + self.children.range_mw, 1e-6)
 
     def deliver(self, order: FlexOrder) -> Conversation[dict[str, Prognosis]]:
         if order.values is None:
@@ -61,14 +60,14 @@ class _ByProfiles(Method):
             for name, theirs in profile.weights.items():
                 weights[name][: theirs.size] += share * theirs
         self._follow(np.sum([share * profile.devices_mw for share, profile in mix], axis=0))
-        return ask(self._hulls.orders_by(weights, order.converged), Prognosis)
+        return ask(self.children.orders_by(weights, order.converged), Prognosis)
 
     def _follow(self, devices_mw: Floats) -> None:
         self.portfolio.plan_mw = devices_mw
 
     def _profile(self, solution: Solution) -> _Profile:
         cost = solution.objective - solution.cost_of("miss")
-        weights = self._hulls.weights(solution)
+        weights = self.children.weights(solution)
         return _Profile(self.portfolio.devices_in(solution), weights, solution["power"], cost)
 
     def _offer(self, profiles: list[_Profile], unsettled: float = 0.0) -> ProfileOffer:
@@ -95,7 +94,7 @@ class Exact(_ByProfiles):
 
     def offer(self) -> Conversation[Message]:
         own = self.portfolio
-        self._hulls = yield from self.collect(
+        self.children = yield from self.collect(
             self.names, self.request, own.periods, own.stores.hours
         )
         self._queries = deque[ProfileRequest](maxlen=4)
@@ -105,7 +104,7 @@ class Exact(_ByProfiles):
         if isinstance(message, ProfileRequest):
             return (yield from self._answer(message))
         if isinstance(message, RestartRequest):
-            yield from self._hulls.restart()
+            yield from self.children.restart()
             self.portfolio.fix_directions(self.portfolio.plan_mw, self._queries[-1].price)
             return self._start_from(self.portfolio.plan_mw)
         return (yield from super().follow_up(message))
@@ -114,29 +113,38 @@ class Exact(_ByProfiles):
         """The present plan needs no solver: it is known that the devices can follow it."""
         own, weights = self.portfolio, {name: np.ones(1) for name in self.names}
         self._profiles, self._solver = [], None
-        power, cost = self._hulls.first()
+        power, cost = self.children.first()
         power = power + devices_mw.sum(axis=0)
         return self._offer(
             [_Profile(devices_mw, weights, power, cost + own.cost_of(devices_mw, power))]
         )
 
     def _answer(self, query: ProfileRequest) -> Conversation[ProfileOffer]:
+        # Without a weight the target does not matter, so the same price has the same answer.
+        repeated = not query.weight and any(
+            not last.weight and np.allclose(last.price, query.price, rtol=1e-12, atol=1e-12)
+            for last in list(self._queries)[-1:]
+        )
         self._queries.append(query)
         goal = self.portfolio.aiming_at(query.target_mw, query.weight, query.price)
         if self.names:
-            solution, unsettled = yield from self._hulls.refine(goal)
+            solution, unsettled = yield from self.children.refine(goal)
             return self._offer([self._profile(solution)], unsettled)
-        self._solver = self._solver or Solver(self._hulls.problem(goal), goal.subject)
+        if repeated and self._solver:
+            return self._offer(self._profiles[-1:])
+        self._solver = self._solver or Solver(
+            self.children.problem(goal), goal.subject, central=True
+        )
         aim(self._solver.problem, query.target_mw, query.weight, query.price)
         return self._offer([self._profile(self._solver.solve())])
 
     def _follow(self, devices_mw: Floats) -> None:
         """A mean that would overfill a lossy battery is replaced by a plan that does not."""
         own = self.portfolio
-        if not own.stores.can_follow(devices_mw):
+        if not own.model.can_follow(devices_mw):
             ordered = devices_mw.sum(axis=0)
             devices_mw = own.plan_alone(own.best_effort(ordered, own.range_mw))
-            if np.abs(devices_mw.sum(axis=0) - ordered).max() > _BURNING * own.range_mw:
+            if np.abs(devices_mw.sum(axis=0) - ordered).max() > BURNING * own.range_mw:
                 # The order counted on burning energy, so the price decides how much really pays.
                 weight = max(query.weight for query in self._queries)
                 devices_mw = own.plan_alone(own.aiming_at(ordered, weight, self._queries[-1].price))
@@ -158,9 +166,11 @@ class Inner(_ByProfiles):
         if request.price is None:
             raise ProtocolError("an inner offer needs the price that the parent expects")
         passed_on = own.passed_on(request, len(self.names))
-        self._hulls = yield from self.collect(self.names, passed_on, own.periods, own.stores.hours)
+        self.children = yield from self.collect(
+            self.names, passed_on, own.periods, own.stores.hours
+        )
         self._profiles = []
-        baseline = own.stores.baseline_mw.sum(axis=0) + self._hulls.first()[0]
+        baseline = own.model.baseline_mw.sum(axis=0) + self.children.first()[0]
         unit = request.price_scale / self._range_mw
         if own.stores.has_modes.any():
             guess = solve_exclusive(self._solver(baseline, unit, request.price))
@@ -181,7 +191,7 @@ class Inner(_ByProfiles):
 
     def _solver(self, baseline_mw: Floats, weight: float, price: Floats) -> Solver:
         goal = self.portfolio.aiming_at(baseline_mw, weight, price)
-        problem, unlimited = self._hulls.problem(goal), np.full(price.size, np.inf)
+        problem, unlimited = self.children.problem(goal), np.full(price.size, np.inf)
         lowest = -unlimited if self.request.min_mw is None else self.request.min_mw
         highest = unlimited if self.request.max_mw is None else self.request.max_mw
         limit_softly(problem, problem["power"], lowest, highest, 0.0, "share")

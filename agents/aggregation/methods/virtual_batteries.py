@@ -21,6 +21,8 @@ from flexcosim.protocols.wire import Floats, Message
 class Summed(Method):
     """One virtual battery (Offergeld et al., eq. 7)."""
 
+    children: VirtualBatteries
+
     @classmethod
     def collect(
         cls, names: Sequence[str], request: OfferRequest, periods: int, hours: float
@@ -30,12 +32,16 @@ class Summed(Method):
 
     def offer(self) -> Conversation[Message]:
         own, hours = self.portfolio, self.portfolio.stores.hours
-        self._children = yield from self.collect(self.names, self.request, own.periods, hours)
-        replies = self._children.replies.values()
-        members = device_offers(own.modelled, self.request.end_price)
+        self.children = yield from self.collect(self.names, self.request, own.periods, hours)
+        replies = self.children.replies.values()
+        members = device_offers(own.model.stores, self.request.end_price)
         members += [offer for reply in replies for offer in reply.offers]
-        lowest: Floats = own.stores.min_mw.sum(axis=0) + sum(reply.min_mw for reply in replies)
-        highest: Floats = own.stores.max_mw.sum(axis=0) + sum(reply.max_mw for reply in replies)
+        lowest: Floats = np.resize(own.stores.min_mw.sum(axis=0), own.periods) + sum(
+            reply.min_mw for reply in replies
+        )
+        highest: Floats = np.resize(own.stores.max_mw.sum(axis=0), own.periods) + sum(
+            reply.max_mw for reply in replies
+        )
         self._range_mw = float((highest - lowest).mean())
         return FlexOffer(
             offers=tuple(sum_offers(group, hours) for group in self.groups(members) if group),
@@ -48,7 +54,7 @@ class Summed(Method):
 
     def deliver(self, order: FlexOrder) -> Conversation[dict[str, Prognosis]]:
         goal = self.portfolio.best_effort(order.power_mw, self._range_mw)
-        solution, prognoses = yield from self._children.procure(goal)
+        solution, prognoses = yield from self.children.procure(goal)
         self.portfolio.plan_mw = self.portfolio.devices_in(solution)
         return prognoses
 

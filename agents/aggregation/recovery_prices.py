@@ -1,0 +1,57 @@
+"""What a device asks for leaving its plan: the cost of getting back to it."""
+
+import numpy as np
+
+from flexcosim.agents.devices.envelope import Stores
+from flexcosim.protocols.wire import Floats
+
+_SPREAD = 0.01  # per MWh, so that nobody trades for nothing
+
+
+def recovery_prices(
+    stores: Stores,
+    plan_mw: Floats,
+    viable: tuple[Floats, Floats],
+    outlook: Floats,
+    end_price: float,
+    pace: float,
+) -> tuple[Floats, Floats]:
+    """By device and PTU: its price for consuming less, and what it pays for consuming more.
+
+    `pace` is the share of a departure that is made up in each PTU, where there is room for it.
+    """
+    plan_mwh, noise = stores.trajectory(plan_mw), 1e-6
+    charge, discharge = stores.charge_efficiency, 1 / stores.discharge_efficiency
+    # The MWh stored for a MWh more, or less, at the meter: the worst on the way from the plan.
+    gained = np.where(stores.max_mw > 0, charge, discharge)
+    lost = np.where(stores.min_mw < 0, discharge, charge)
+    above, below = (stores.hours * mw for mw in (stores.max_mw - plan_mw, plan_mw - stores.min_mw))
+    end_value = end_price * stores.keeps_energy[:, 0]
+
+    def made_up(slack_mwh: Floats, step_mwh: Floats, room_mwh: Floats) -> Floats:
+        """The share of a full step away from the plan that each PTU takes back."""
+        slack_mwh = np.maximum(slack_mwh, 0)
+        step = np.clip(step_mwh.max(axis=1, keepdims=True), noise, None)
+        away = np.clip(np.roll(slack_mwh, 1, axis=1), noise, step)
+        forced = 1 - np.minimum(slack_mwh / away, 1)
+        return np.asarray(np.maximum(np.minimum(pace, np.maximum(room_mwh, 0) / away), forced))
+
+    def backward(share: Floats, price: Floats, holding: Floats) -> Floats:
+        """The value of a MWh in store at each PTU's end: traded later, or kept to the day's end."""
+        value = holding.copy()
+        value[:, -1] += end_value
+        for slot in range(stores.shape[1] - 1, 0, -1):
+            later = share[:, slot] * price[:, slot] + (1 - share[:, slot]) * value[:, slot]
+            value[:, slot - 1] += stores.retention[:, 0] * later
+        return value
+
+    refilled = made_up(plan_mwh - viable[0], below, above)
+    emptied = made_up(viable[1] - plan_mwh, above, below)
+    deficit = backward(refilled, (outlook + stores.raise_cost) / gained, stores.deficit_cost)
+    surplus = backward(emptied, (outlook - stores.lower_cost) / lost, -stores.surplus_cost)
+    stateful = stores.has_state[:, None]
+    curtailing = stores.lower_cost - stores.raise_cost  # one of the two is zero
+    up = np.where(stateful, lost * deficit + stores.lower_cost, curtailing)
+    down = np.where(stateful, gained * surplus - stores.raise_cost, curtailing)
+    # Nobody sells below the expected price or buys above it, which keeps every curve convex.
+    return np.maximum(up, outlook + _SPREAD), np.minimum(down, outlook - _SPREAD)

@@ -1,0 +1,98 @@
+"""The day-ahead activation alone (Wen et al.): DSOs trade energy and reserve, and pay for it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from flexcosim.agents.activation import ActivationRules
+from flexcosim.agents.aggregation.strategies import FlexibilityCosts, Strategy, markup
+from flexcosim.sims.errors import InputError
+from flexcosim.sims.progress import with_progress
+from flexcosim.sims.scenario.base import nearest
+from flexcosim.sims.scenario.load import Loaded, blaming
+from flexcosim.sims.simulate import Findings
+from flexcosim.sims.studies.activation_books import earnings, totals
+from flexcosim.sims.studies.activation_tables import tabulate
+from flexcosim.sims.world.activating import Activated, activate
+from flexcosim.sims.world.cast import make_activation_rules
+from flexcosim.sims.world.system import Feeders, make_feeders
+from flexcosim.sims.world.tree import Tree
+
+
+def study_activation(loaded: Loaded, progress: bool) -> Findings:
+    scenario, keys = loaded.scenario, loaded.scenario.activation
+    with blaming(loaded.label):
+        feeders = make_feeders(scenario, loaded.horizon)
+        rules = make_activation_rules(scenario, in_run=False)
+        _check(feeders)
+    found = activate(feeders, rules)
+    summary, tables = tabulate(found, rules)
+    if keys.cost_factors:
+        factors = with_progress(keys.cost_factors, "Costs", progress)
+        tables["cost_sweep"] = pd.DataFrame(_with_costs(found, rules, factor) for factor in factors)
+    if keys.misreport is not None:
+        factors = with_progress(keys.misreport.factors, "Misreports", progress)
+        tables["misreport"] = pd.DataFrame(
+            _misreports(found, rules, keys.misreport.aggregator, factors)
+        )
+    return summary, tables
+
+
+def _check(feeders: Feeders) -> None:
+    scenario = feeders.scenario
+    if scenario.prices.energy is None:
+        raise InputError("prices.energy is missing, and flexibility is activated at that price.")
+    if not feeders.tree.nodes:
+        raise InputError("there are no aggregators to activate.")
+    if scenario.market.scheme == "tso-only":
+        raise InputError(
+            'under the scheme "tso-only" DSOs sell nothing, so there is nothing to study.'
+        )
+    misreport = scenario.activation.misreport
+    known = [name for dso in feeders.dsos.values() for name in dso.feeder.aggregators]
+    if misreport is not None and misreport.aggregator not in known:
+        raise InputError(
+            f'activation.misreport.aggregator is "{misreport.aggregator}", which is no aggregator '
+            f"right under a DSO. {nearest(misreport.aggregator, known)}"
+        )
+
+
+def _with_costs(found: Activated, rules: ActivationRules, factor: float) -> dict[str, Any]:
+    """The paper's Fig. 8. Strategies start from costs that are truly this much higher."""
+    if factor != 1:
+        nodes = found.feeders.tree.nodes
+        scaled = {name: partial(_on_scaled, node.strategy, factor) for name, node in nodes.items()}
+        found = activate(_with_strategies(found.feeders, scaled), rules)
+    return {"factor": factor, **totals(found, cost_factor=factor)}
+
+
+def _on_scaled(strategy: Strategy, factor: float, costs: FlexibilityCosts) -> FlexibilityCosts:
+    return strategy(costs.scaled(factor))
+
+
+def _misreports(
+    found: Activated, rules: ActivationRules, name: str, factors: Any
+) -> Iterator[dict[str, float]]:
+    """The paper's Fig. 9: its payment at the reported costs, less the true costs."""
+    feeders = found.feeders
+    members = [name, *feeders.tree.below(name)]
+    dso = feeders.tree.top(name)
+    if not feeders.dsos[dso].has_limits(rules.hosting):
+        feeders = feeders.only(name)  # nothing ties it to the others, so they need no solving
+    for factor in factors:
+        reported = dict.fromkeys(members, partial(markup, factor=factor))
+        yield {
+            "factor": factor,
+            **earnings(activate(_with_strategies(feeders, reported), rules), name),
+        }
+
+
+def _with_strategies(feeders: Feeders, strategies: dict[str, Any]) -> Feeders:
+    nodes = {
+        name: replace(node, strategy=strategies.get(name, node.strategy))
+        for name, node in feeders.tree.nodes.items()
+    }
+    return replace(feeders, tree=Tree(nodes))
