@@ -56,34 +56,31 @@ def by_method(prices):
     return pd.DataFrame(rows)
 
 
-def market_power(prices, total=8):
-    """`total` of the example's aggregators share one bus; one firm owns more and more of them."""
-    small = {"activation": {}, "aggregators.node.buses": [2], "time.periods": 1}
-    scenario = flexcosim.study("activation", "wen", overrides=small).scenario
-    scenario["time"]["periods"] = 24
-    (template,) = scenario["aggregators"]
-    del template["buses"]
-
-    def firm(name, size):
-        fleets = {
-            kind: [entry | {"count": size * entry["count"]} for entry in template[kind]]
-            for kind in ("batteries", "evs", "heat_pumps")
-        }
-        return template | fleets | {"name": name, "bus": 18}
-
+def market_power(prices):
+    """Eight like batteries of 0.25 MW lie behind a line of 0.5 MVA. One firm owns some of them."""
+    battery = {"power_mw": 0.25, "capacity_mwh": 2, "wear_cost": 5, "return_to_start": True}
+    line = {"from": 17, "to": 18, "mva": 0.5}
     profits = {}
-    for size in (1, 2, 4, total):
-        scenario["aggregators"] = [
-            firm("firm", size),
-            *([firm("rest", total - size)] * (size < total)),
-        ]
-        scenario["activation"] = {
-            "misreport": {"aggregator": "firm", "factors": [1, 1.25, 1.5, 2, 3]}
+    for owned in (1, 4, 6, 7, 8):
+        scenario = {
+            "format": 1,
+            "time": {"start": "2024-01-02", "timezone": "Europe/Amsterdam", "ptu_minutes": 60},
+            "prices": {"energy": {"synthetic": "price"}},
+            "activation": {"misreport": {"aggregator": "firm", "factors": [1, 1.5, 2, 3, 5]}},
+            "dsos": [{"name": "dso", "grid": "case33bw", "load_profile": 0, "line_limits": [line]}],
+            "aggregators": [
+                {
+                    "name": name,
+                    "parent": "dso",
+                    "bus": 18,
+                    "batteries": [battery | {"count": count}],
+                }
+                for name, count in (("firm", owned), ("rest", 8 - owned))
+                if count
+            ],
         }
-        table = flexcosim.study(
-            "activation", scenario, scheme="monolithic", overrides=prices
-        ).tables["misreport"]
-        profits[f"{size}/{total}"] = table.set_index("factor")["profit"]
+        results = flexcosim.study("activation", scenario, method="summed", overrides=prices)
+        profits[owned] = results.tables["misreport"].set_index("factor")["profit"]
     return pd.DataFrame(profits).T
 
 
@@ -98,6 +95,6 @@ if __name__ == "__main__":
         ),
         ("One aggregator misreports", example.tables["misreport"]),
         ("By method", by_method(given)),
-        ("Profit by share of a congested bus and reported factor", market_power(given)),
+        ("Profit by batteries owned and factor reported", market_power(given)),
     ):
         print(f"\n{title}", table.round(2).to_string(), sep="\n", flush=True)

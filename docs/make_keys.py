@@ -11,6 +11,7 @@ from flexcosim.sims.scenario.devices import Uniform
 from flexcosim.sims.scenario.schema import Scenario
 
 TARGET = Path(__file__).with_name("scenario-keys.md")
+REUSING = {"cases"}  # it holds batteries, which are listed under aggregators
 HEAD = """# Scenario keys
 
 Generated from the schema by `python docs/make_keys.py`. [Scenarios](scenarios.md) explains the
@@ -37,7 +38,7 @@ def places(table, path, found):
     found.setdefault(table, []).append(path)
     if len(found[table]) == 1:
         for name, field in table.model_fields.items():
-            for inner in classes_in(field.annotation):
+            for inner in classes_in(field.annotation) if name not in REUSING else ():
                 if not issubclass(inner, ListSeries | FileSeries | SyntheticSeries | Uniform):
                     places(inner, f"{path}.{name}".lstrip("."), found)
     return found

@@ -32,8 +32,6 @@ Json = Annotated[bool, typer.Option("--json", help="Print the summary alone, as 
 _WARNINGS = {
     "unconverged_ptus": "PTUs did not converge and were closed safely: see market.csv",
     "unconverged_plans": "day-ahead plans are not proven optimal: see docs/aggregation.md",
-    "unsafe_baselines": "day-ahead baselines were beyond a feeder's limits or margins, "
-    "which the pricing of flexibility assumes away: see docs/activation.md",
     "device_violations": "device limits were broken: see violations.csv",
     "grid_violations": "grid limits were broken: see violations.csv",
     "unserved_mwh": "MWh of need went unserved: see market.csv and dsos.csv",
@@ -131,6 +129,8 @@ def _execute(
     for key, warning in _WARNINGS.items():
         if summary.get(key):
             typer.echo(f"warning: {summary[key]:.4g} {warning}", err=True)
+    if "surplus" in summary and summary["unsafe_baselines"]:
+        typer.echo("warning: a baseline breaks a limit, so payments may exceed revenue", err=True)
     typer.echo(f"Results are in {folder}", err=True)
 
 

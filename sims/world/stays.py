@@ -43,7 +43,7 @@ def make_evs(given: Parameters[Ev]) -> Evs:
     names = given.names()
     return Evs(
         hours=horizon.hours,
-        names=[f"{names[vehicle]} {came:%Y-%m-%d}" for vehicle, came, _ in stays],
+        names=[f"{names[vehicle]} {came:%Y-%m-%d %H:%M}" for vehicle, came, _ in stays],
         # A stay that began before the run has followed its baseline so far.
         initial_state=np.minimum(expected, per_ptu * np.maximum(-arrival, 0)),
         arrival=arrival,

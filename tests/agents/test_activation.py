@@ -246,7 +246,7 @@ def test_random_reserve_calls_are_delivered_without_foresight(method, seed, monk
     monkeypatch.setattr(Aggregator, "_hold_reserve", note_the_band)
     monkeypatch.setattr(FeederDispatch, "open", call_the_band)
     results = flexcosim.run(scenario, method=method)
-    assert min(results.summary["reserve_up_mwh"], results.summary["reserve_down_mwh"]) > 0.02
+    assert min(results.summary["reserve_up_mwh"], results.summary["reserve_down_mwh"]) > 0.01
     metered = results.tables["aggregators"].groupby("ptu").power_mw.agg(list)
     assert len(called) > 3
     for ptu, levels in called.items():

@@ -25,7 +25,7 @@ def from_table(folder, text):
 @pytest.mark.parametrize("text", [TABLE, TABLE.replace(",", ";").replace(".", ",").title()])
 def test_a_table_gives_a_device_for_each_row(tmp_path, text):
     evs = fleet(from_table(tmp_path, text))
-    assert [name.lower() for name in evs.names] == ["van 2024-01-02", "car 2024-01-02"]
+    assert [name.lower() for name in evs.names] == ["van 2024-01-02 08:30", "car 2024-01-02 18:00"]
     assert (evs.arrival.tolist(), evs.departure.tolist()) == ([8.5, 18], [17, 31])
     assert evs.least_mwh == pytest.approx([0.0305, 0.012])
     assert evs.efficiency.tolist() == [0.9, 0.9]
