@@ -49,7 +49,7 @@ def profile_prices(day: GridForecast, hours: float) -> tuple[Floats, Ints]:
     return hours * np.concatenate([energy + band, -band]), np.where(up, 1, -1)
 
 
-class DayAhead:
+class Activator:
     """Schedules one feeder's aggregators, of which it sees the offers alone."""
 
     def __init__(
@@ -59,17 +59,31 @@ class DayAhead:
         self._hours, self._unserved_price = hours, hours * unserved_price
         self._power_flow = PowerFlow(feeder.grid, name)
 
-    def schedule(self, day: GridForecast) -> Conversation[Prognosis]:
-        """Returns the reference profile and the reserve: the DSO's position with the TSO."""
-        self._day, names = day, self._feeder.aggregators
-        prognoses = yield from ask(dict.fromkeys(names, PrognosisRequest()), Prognosis)
-        self._planned_mw = self._table([prognosis.power_mw for prognosis in prognoses.values()])
-        if names and self._rules.procedure is not None:
-            prognoses = yield from self._activate(self._rules.procedure, prognoses)
-        reference = self._table([prognosis.power_mw for prognosis in prognoses.values()])
-        reserves = [p.reserve_mw for p in prognoses.values() if p.reserve_mw is not None]
+    @property
+    def trades(self) -> bool:
+        return bool(self._feeder.aggregators) and self._rules.procedure is not None
+
+    def open_day(self, periods: int) -> Conversation[None]:
+        self._periods, names = periods, self._feeder.aggregators
+        self._prognoses = yield from ask(dict.fromkeys(names, PrognosisRequest()), Prognosis)
+        self._planned_mw = self._table([p.power_mw for p in self._prognoses.values()])
+
+    def activate(self, day: GridForecast) -> Conversation[None]:
+        self._day = day
+        if self._rules.procedure is not None:
+            self._prognoses = yield from self._activate(self._rules.procedure, self._prognoses)
+
+    def profiles(self) -> tuple[Floats, Floats, Floats]:
+        """The reference, the lowest and the highest, each PTU by aggregator."""
+        reference = self._table([prognosis.power_mw for prognosis in self._prognoses.values()])
+        return reference, self._planned_mw[: self._periods], self._planned_mw[-self._periods :]
+
+    def position(self, day: GridForecast, unserved_mw: Floats | float) -> Prognosis:
+        """The reference profile and the reserve, once all else is on its final schedule."""
+        self._day = day
+        reserves = [p.reserve_mw for p in self._prognoses.values() if p.reserve_mw is not None]
         return Prognosis(
-            power_mw=self._flow(reference).import_mw,
+            power_mw=self._flow(self.profiles()[0], unserved_mw).import_mw,
             reserve_mw=np.sum(reserves, axis=0) if reserves else None,
         )
 
@@ -149,15 +163,15 @@ class DayAhead:
 
     def _table(self, profiles: list[Floats]) -> Floats:
         """PTU by aggregator."""
-        return np.transpose(profiles) if profiles else np.zeros((self._day.energy_price.size, 0))
+        return np.transpose(profiles) if profiles else np.zeros((self._periods, 0))
 
     def _hosting(self, consumption_mw: Floats) -> Hosting:
         return Hosting(
             self._feeder, self._rules.hosting, consumption_mw, self._flow(consumption_mw)
         )
 
-    def _flow(self, consumption_mw: Floats) -> Flow:
-        loads = self._feeder.forecast_loads(self._day, consumption_mw)
+    def _flow(self, consumption_mw: Floats, unserved_mw: Floats | float = 0.0) -> Flow:
+        loads = self._feeder.forecast_loads(self._day, consumption_mw, unserved_mw)
         if self._rules.hosting.ac_correction:
             return self._power_flow.solve(*loads)
         return linear_flow(self._feeder.grid, *loads)

@@ -125,6 +125,7 @@ class Tso(Agent):
     def _dispatch(self) -> Conversation[None]:
         self._output_mw = self._closed["output"]
         setpoints = GridSetpoints(
+            on=np.ones(len(self._units), np.int64),
             scheduled_mw=self._schedule_mw[self._now.slot],
             reference_mw=self._reference_mw,
             output_mw=self._output_mw,

@@ -11,11 +11,13 @@ from flexcosim.sims.simulate import simulate
 from flexcosim.sims.studies.activation import study_activation
 from flexcosim.sims.studies.aggregation import study_aggregation
 from flexcosim.sims.studies.market import study_market
+from flexcosim.sims.studies.prosumers import study_prosumers
 
 _STUDIES = {
     "market": study_market,
     "aggregation": study_aggregation,
     "activation": study_activation,
+    "prosumers": study_prosumers,
 }
 
 

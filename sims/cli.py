@@ -72,7 +72,7 @@ def run(
 
 @app.command()
 def study(
-    stage: Annotated[str, typer.Argument(help="market, aggregation or activation.")],
+    stage: Annotated[str, typer.Argument(help="market, aggregation, activation or prosumers.")],
     scenario: Scenario,
     scheme: Scheme = None,
     method: Method = None,

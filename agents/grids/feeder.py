@@ -1,6 +1,7 @@
 """A DSO's radial grid with all that is connected to it, and the limits that it must keep."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +21,26 @@ class Feeder:
     mvar_per_mw: Floats  # of each aggregator: tan(phi)
     max_import_mw: float
     max_export_mw: float
+    supply_limits_mw: Floats  # the lowest and the highest import, by substation
+    prosumers: tuple[str, ...]  # the aggregators that take requests instead of making offers
+
+    def only(self, names: Sequence[str]) -> "Feeder":
+        """The same feeder with these aggregators alone."""
+        kept = [self.aggregators.index(name) for name in names]
+        return replace(
+            self,
+            aggregators=tuple(names),
+            aggregator_positions=self.aggregator_positions[kept],
+            mvar_per_mw=self.mvar_per_mw[kept],
+            prosumers=tuple(name for name in names if name in self.prosumers),
+        )
+
+    def drawn(self, consumption_mw: Floats) -> tuple[Floats, Floats]:
+        """The aggregators' active and reactive power, by bus."""
+        at = self.aggregator_positions
+        return self.grid.by_bus(at, consumption_mw), self.grid.by_bus(
+            at, consumption_mw * self.mvar_per_mw
+        )
 
     def net_loads(
         self,
@@ -32,21 +53,22 @@ class Feeder:
     ) -> tuple[Floats, Floats]:
         """Active and reactive power drawn at each bus. Any leading axes are kept."""
         grid, units = self.grid, self.units.positions
-        flexible = grid.by_bus(self.aggregator_positions, consumption_mw)
-        reactive = grid.by_bus(self.aggregator_positions, consumption_mw * self.mvar_per_mw)
+        flexible, reactive = self.drawn(consumption_mw)
         return (
             load_mw - unserved_mw + flexible - grid.by_bus(units, output_mw),
             load_mvar - unserved_mw * grid.mvar_per_mw + reactive - grid.by_bus(units, output_mvar),
         )
 
-    def forecast_loads(self, day: GridForecast, consumption_mw: Floats) -> tuple[Floats, Floats]:
+    def forecast_loads(
+        self, day: GridForecast, consumption_mw: Floats, unserved_mw: Floats | float = 0.0
+    ) -> tuple[Floats, Floats]:
         """Net loads with units on schedule. `consumption_mw` may cover the day several times."""
         times = len(consumption_mw) // len(day.load_mw), 1
         load_mw, load_mvar, output_mw = (
             np.tile(x, times) for x in (day.load_mw, day.load_mvar, day.output_mw)
         )
         mvar = np.clip(0, self.units.min_mvar, self.units.max_mvar)
-        return self.net_loads(load_mw, load_mvar, output_mw, mvar, consumption_mw)
+        return self.net_loads(load_mw, load_mvar, output_mw, mvar, consumption_mw, unserved_mw)
 
     def voltage_excess_pu(self, flow: Flow) -> Floats:
         """How far each bus is outside its limits; negative inside them."""
@@ -58,7 +80,12 @@ class Feeder:
         return excess
 
     def exchange_excess_mw(self, flow: Flow) -> Floats:
-        return np.maximum(flow.import_mw - self.max_import_mw, -flow.import_mw - self.max_export_mw)
+        lowest, highest = self.supply_limits_mw
+        each = np.maximum(lowest - flow.substation_mw, flow.substation_mw - highest).max(axis=-1)
+        total = np.maximum(
+            flow.import_mw - self.max_import_mw, -flow.import_mw - self.max_export_mw
+        )
+        return np.asarray(np.maximum(each, total))
 
     def is_safe(self, flow: Flow) -> bool:
         return bool(

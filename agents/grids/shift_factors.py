@@ -24,3 +24,10 @@ def shift_factors(grid: Grid) -> Floats:
 def paths(feeder: Grid) -> Floats:
     """1 where a line (rows) of a radial grid carries the load of a bus (columns), otherwise 0."""
     return np.abs(np.round(shift_factors(feeder)))
+
+
+def supplied(feeder: Grid) -> Floats:
+    """1 where a substation (rows) of a radial grid supplies a bus (columns), otherwise 0."""
+    leaves = feeder.substations[:, None] == feeder.line_from
+    itself = feeder.substations[:, None] == np.arange(feeder.buses.size)
+    return np.asarray(leaves @ paths(feeder) + itself)

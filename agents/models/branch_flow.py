@@ -8,7 +8,7 @@ from pyomo.environ import ConcreteModel, Constraint, NonNegativeReals, Var
 
 from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.grids.grid import Grid
-from flexcosim.agents.models.units import add_redispatch
+from flexcosim.agents.models.units import add_redispatch, price_blocks
 from flexcosim.agents.solving.compile import compile_model
 from flexcosim.agents.solving.problem import Problem
 
@@ -24,6 +24,8 @@ def branch_flow_problem(feeder: Feeder) -> Problem:
     problem = compile_model(model)
     problem.bound("output_mvar", feeder.units.min_mvar, feeder.units.max_mvar)  # eq. 11
     problem.bound("exchange", -feeder.max_export_mw, feeder.max_import_mw)
+    problem.bound("supply", *feeder.supply_limits_mw)
+    price_blocks(problem, feeder.units, problem["output"], 1.0)
     limit_voltages(problem, grid)
     relax_currents(problem, grid)
     limit_lines(problem, grid)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flexcosim.agents.aggregation.bids import add_bid_curves
 from flexcosim.agents.grids.feeder import Feeder
@@ -41,14 +42,21 @@ class FeederDispatch:
         self._tightener = Tightener()
 
     def open(
-        self, day: GridForecast, now: Nowcast, bids: Sequence[BidCurve], expected_price: float
+        self,
+        day: GridForecast,
+        now: Nowcast,
+        bids: Sequence[BidCurve],
+        expected_price: float,
+        on: NDArray[np.bool_],
+        range_mw: tuple[Floats, Floats],
     ) -> float:
         """Start a PTU and return the position: the import with no more action than safety needs."""
         units, slot = self._feeder.units, now.slot
         self._now = now
         self.reference_mw = units.reference_mw(day.output_mw[slot], day.max_mw[slot], now.max_mw)
         problem = self._grid_problem.copy()
-        limit_units(problem, self.reference_mw, day.min_mw[slot], now.max_mw)
+        limit_units(problem, self.reference_mw, *range_mw)
+        problem.bound("output_mvar", units.min_mvar * on, units.max_mvar * on)
         price_units(problem, day.bid[slot], day.down_bid[slot])
         problem.equate("load_mw", now.load_mw)
         problem.equate("load_mvar", now.load_mvar)
@@ -56,8 +64,8 @@ class FeederDispatch:
         add_bid_curves(problem, problem["consumption"], bids)
 
         self.setpoints = Setpoints(
-            self.reference_mw,
-            np.clip(0, units.min_mvar, units.max_mvar),
+            np.clip(self.reference_mw, *range_mw),
+            np.clip(0, units.min_mvar, units.max_mvar) * on,
             np.array([bid.reference_mw for bid in bids]),
             np.zeros(now.load_mw.size),
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.grids.power_flow import Flow
-from flexcosim.agents.grids.shift_factors import paths
+from flexcosim.agents.grids.shift_factors import paths, supplied
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.protocols.wire import Floats, Ints
 
@@ -98,9 +98,9 @@ def _line_limits(feeder: Feeder, flow: Flow, usable: float) -> Limits:
 
 
 def _exchange_limits(feeder: Feeder, flow: Flow, usable: float) -> Limits:
-    imported, everyone = flow.import_mw[:, None], np.ones((1, len(feeder.aggregators)))
-    return (
-        everyone,
-        -usable * feeder.max_export_mw - imported,
-        usable * feeder.max_import_mw - imported,
-    )
+    """At each substation, and over all of them."""
+    through = supplied(feeder.grid)[:, feeder.aggregator_positions]
+    imported = np.column_stack([flow.substation_mw, flow.import_mw])
+    total = [[-feeder.max_export_mw], [feeder.max_import_mw]]
+    lowest, highest = usable * np.hstack([feeder.supply_limits_mw, total])
+    return np.vstack([through, through.sum(axis=0)]), lowest - imported, highest - imported

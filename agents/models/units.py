@@ -11,6 +11,33 @@ from flexcosim.protocols.wire import Floats, Ints
 
 
 @dataclass(frozen=True)
+class Operation:
+    """What matters to a DSO's unit commitment, by unit. All is neutral for the TSO's units."""
+
+    switched: NDArray[np.bool_]  # whether it is turned on and off
+    no_load_cost: Floats
+    start_cost: Floats
+    stop_cost: Floats
+    start_ramp_mw: Floats
+    stop_ramp_mw: Floats
+    min_up_ptus: Floats
+    min_down_ptus: Floats
+    initial_ptus: Floats  # for which it has been on; if negative, off
+    initial_mw: Floats
+    capacity_mwh: Floats  # zero for all but storage
+    initial_mwh: Floats
+    efficiency: Floats
+    wear_cost: Floats
+    kink_units: Ints  # each kink of a cost curve: its unit, its output, and the rise in cost
+    kink_mw: Floats
+    kink_cost: Floats
+
+    def block_cost(self, output_mw: Floats) -> float:
+        """What the dearer blocks add an hour to the cost at the bid."""
+        return float(self.kink_cost @ np.maximum(output_mw[self.kink_units] - self.kink_mw, 0))
+
+
+@dataclass(frozen=True)
 class Units:
     """What never changes about an operator's units. The rest comes with each forecast."""
 
@@ -20,12 +47,26 @@ class Units:
     ramp_mw: Floats
     min_mvar: Floats
     max_mvar: Floats
+    operation: Operation
 
     def __len__(self) -> int:
         return self.positions.size
 
     def at(self, position: int) -> list[int]:
         return [int(unit) for unit in np.flatnonzero(self.positions == position)]
+
+    def within_ramp(
+        self,
+        was_on: NDArray[np.bool_],
+        last_mw: Floats,
+        on: NDArray[np.bool_],
+        min_mw: Floats,
+        max_mw: Floats,
+    ) -> tuple[Floats, Floats]:
+        """The outputs that each unit can reach in one PTU."""
+        lowest = np.maximum(min_mw, np.where(was_on, last_mw - self.ramp_mw, -np.inf))
+        reach = np.where(was_on, last_mw + self.ramp_mw, self.operation.start_ramp_mw)
+        return np.where(on, lowest, 0.0), np.where(on, np.minimum(max_mw, reach), 0.0)
 
     def reference_mw(self, scheduled: Floats, forecast_max: Floats, actual_max: Floats) -> Floats:
         """The schedule, plus the forecast error of wind and sun."""
@@ -56,3 +97,13 @@ def price_units(problem: Problem, bid: Floats, down_bid: Floats) -> None:
     """A unit asks `bid` for going up, and pays back `down_bid` for going down."""
     problem.cost[problem["up"]] = bid
     problem.cost[problem["down"]] = -down_bid
+
+
+def price_blocks(problem: Problem, units: Units, output: Ints, hours: float) -> None:
+    """Each block of a cost curve costs more than the last (Ramirez Lopez et al., eq. 3-4)."""
+    terms = units.operation
+    kinked = output[..., terms.kink_units]
+    beyond = problem.add_variables("beyond_kink", kinked.shape, 0, cost=hours * terms.kink_cost)
+    rows = problem.add_rows("kink", kinked.shape, -np.inf, terms.kink_mw)
+    problem.add_terms(rows, kinked)
+    problem.add_terms(rows, beyond, -1)

@@ -25,21 +25,26 @@ class Stalled(SolveError):
     """Rounding kept a solver from its tolerance."""
 
 
+def load_highs(problem: Problem) -> highspy.Highs:
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    highs.setOptionValue("output_flag", False)
+    matrix, model = problem.matrix(), highspy.HighsLp()
+    model.num_row_, model.num_col_ = matrix.shape
+    model.a_matrix_.start_, model.a_matrix_.index_ = matrix.indptr, matrix.indices
+    model.a_matrix_.value_ = matrix.data
+    model.col_cost_ = problem.cost
+    model.col_lower_, model.col_upper_ = problem.lower, problem.upper
+    model.row_lower_, model.row_upper_ = problem.row_lower, problem.row_upper
+    highs.passModel(model)
+    return highs
+
+
 class Highs:
     """Linear problems, by the simplex method from the last basis."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        self._highs.setOptionValue("output_flag", False)
-        matrix, model = problem.matrix(), highspy.HighsLp()
-        model.num_row_, model.num_col_ = matrix.shape
-        model.a_matrix_.start_, model.a_matrix_.index_ = matrix.indptr, matrix.indices
-        model.a_matrix_.value_ = matrix.data
-        model.col_cost_ = problem.cost
-        model.col_lower_, model.col_upper_ = problem.lower, problem.upper
-        model.row_lower_, model.row_upper_ = problem.row_lower, problem.row_upper
-        self._highs.passModel(model)
+        self._highs = load_highs(problem)
         self._row_bounds = (problem.row_lower.copy(), problem.row_upper.copy())
 
     def solve(self) -> Solution:

@@ -4,7 +4,7 @@ from enum import StrEnum
 from typing import ClassVar
 
 from flexcosim.protocols.messages.day_ahead import Procedure
-from flexcosim.protocols.wire import FloatField, Message, Payload, Role, Route, between
+from flexcosim.protocols.wire import FloatField, IntField, Message, Payload, Role, Route, between
 
 _OPERATORS = [Role.TSO, Role.DSO]
 
@@ -52,12 +52,28 @@ class GridSetpoints(Message):
     """What an operator has its units do in this PTU, beside what they would have done."""
 
     routes: ClassVar[frozenset[Route]] = between(_OPERATORS, Role.PLANT)
-    scheduled_mw: FloatField  # by unit: the day-ahead schedule
+    on: IntField  # by unit: 1 or 0
+    scheduled_mw: FloatField  # the day-ahead schedule
     reference_mw: FloatField  # the schedule, after the weather has had its say
     output_mw: FloatField
     output_mvar: FloatField
     unserved_mw: FloatField  # by bus: load that is shed
     surplus_mw: FloatField  # by bus: generation that is dumped
+
+
+class DsoSchedule(Message):
+    """A DSO publishes its day-ahead schedule and nodal prices. The first axis is the PTU."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.DSO, Role.PLANT)
+    on: IntField  # by unit, as is the next
+    output_mw: FloatField
+    import_mw: FloatField
+    losses_mw: FloatField
+    unserved_mw: FloatField  # by bus, as are the next two
+    price: FloatField
+    congestion_price: FloatField
+    cost: float
+    gap: float
 
 
 class Envelope(Payload):

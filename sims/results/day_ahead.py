@@ -1,11 +1,16 @@
 """Writes a day-ahead exchange into the tables. docs/results.md describes their columns."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
+from flexcosim.protocols.bus import Record
 from flexcosim.protocols.messages.day_ahead import RANGES
+from flexcosim.protocols.messages.local import DsoSchedule
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement.exchange import Exchange, aggregation_error
+from flexcosim.sims.world.system import Feeders
 
 
 def record_exchange(
@@ -55,3 +60,36 @@ def record_exchange(
             activated=activated,
             price=price,
         )
+
+
+def record_schedules(
+    tables: Tables, feeders: Feeders, day: range, records: Iterable[Record]
+) -> None:
+    """The schedules and nodal prices that DSOs published."""
+    for record in records:
+        if not isinstance(found := record.message, DsoSchedule):
+            continue
+        name, network, ptus = record.sender, feeders.dsos[record.sender].network, np.array(day)
+        energy = feeders.prices.energy[day]
+        tables.add("dso_schedules", day.start, dso=name, cost=found.cost, gap=found.gap)
+        tables.add(
+            "dso_plans",
+            ptus,
+            dso=name,
+            import_mw=found.import_mw,
+            losses_mw=found.losses_mw,
+            unserved_mw=found.unserved_mw.sum(axis=1),
+        )
+        for unit, on, output in zip(
+            network.table.names, found.on.T, found.output_mw.T, strict=True
+        ):
+            tables.add("commitment", ptus, dso=name, unit=unit, on=on > 0, output_mw=output)
+        for bus, price, congestion in zip(
+            network.grid.buses, found.price.T, found.congestion_price.T, strict=True
+        ):
+            parts = {
+                "energy": energy,
+                "loss": price - energy - congestion,
+                "congestion": congestion,
+            }
+            tables.add("nodal_prices", ptus, dso=name, bus=bus, price=price, **parts)

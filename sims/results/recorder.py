@@ -9,7 +9,8 @@ from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement import ledger
 from flexcosim.sims.settlement.costs import market_costs, system_costs
 from flexcosim.sims.settlement.delivery import Delivery
-from flexcosim.sims.world.site import SiteReading
+from flexcosim.sims.settlement.orders import settle_orders
+from flexcosim.sims.world.readings import SiteReading
 from flexcosim.sims.world.violations import Violation, find_violations
 
 
@@ -27,6 +28,9 @@ def record(tables: Tables, delivery: Delivery, whole_day: bool) -> None:
     tables.add("costs", ptu, part=list(costs), cost=list(costs.values()))
     payments = chain(
         ledger.energy_payments(delivery) if whole_day else (),
+        settle_orders(
+            tables, system, delivery.contracts.exchanges, meters.sites, ptu, delivery.slot
+        ),
         ledger.activation_payments(delivery),
         ledger.imbalance_payments(delivery),
         ledger.remuneration_payments(delivery),

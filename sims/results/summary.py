@@ -30,6 +30,7 @@ def summarise(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, Any]:
         "balance_error_mw": float(market["balance_error_mw"].abs().max()),
         **count_violations(kinds),
         **_reserve(tables, hours),
+        **schedule_summary(tables, hours),
         **day_ahead_summary(tables),
         "unconverged_ptus": int((~market["converged"]).sum()),
         "rounds_median": float(market["rounds"].median()),
@@ -57,6 +58,23 @@ def day_ahead_summary(tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
             payments[~payments["baseline_within_limits"]].groupby(["ptu", "dso"])
         ),
     }
+
+
+def schedule_summary(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, float]:
+    """The volumes of the prosumers' request and its parts, and the largest gap of any MILP."""
+    found = {}
+    if "prosumers" in tables:
+        parts = ("request", "day_ahead", "real_time", "rest")
+        found = {
+            f"{part}_mwh": hours * float(tables["prosumers"][f"{part}_mw"].abs().sum())
+            for part in parts
+        }
+    gaps = [
+        float(tables[name]["gap"].max())
+        for name in ("prosumers", "dso_schedules")
+        if name in tables
+    ]
+    return found | ({"milp_gap": max(gaps)} if gaps else {})
 
 
 def _reserve(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, float]:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Generic, Self, TypeAlias, TypeVar
 from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
 from flexcosim.sims.scenario.base import Name, NonNegative, Positive, Series, Share, Table
+from flexcosim.sims.scenario.prosumers import AdjustableLoad, Appliance
 
 T = TypeVar("T")
 Efficiency: TypeAlias = Annotated[float, Field(gt=0, le=1)]
@@ -149,6 +150,11 @@ class AggregatorSpec(Connection):
     bus: int | None = Field(None, description="Its bus in the grid, if its parent is a DSO.")
     buses: Annotated[list[int], Field(min_length=1)] | None = Field(
         None, description="Instead of `bus`: a copy at each, with the bus after its name."
+    )
+    appliances: list[Appliance] = Field([], description="Prosumers' shiftable appliances.")
+    adjustable_loads: list[AdjustableLoad] = Field([], description="Prosumers' adjustable loads.")
+    homes: Annotated[int, Field(ge=0, le=100_000)] = Field(
+        0, description="Prosumers drawn from the seed."
     )
     power_factor: Efficiency = Field(
         1.0, description="Of all behind its meter, if its parent is a DSO. Consuming draws vars."

@@ -42,6 +42,16 @@ class Horizon:
         cuts = [0, *(np.flatnonzero(dates[1:] != dates[:-1]) + 1).tolist(), len(self)]
         return [range(first, end) for first, end in pairwise(cuts)]
 
+    def place_in_day(self, ptu: int) -> tuple[int, int]:
+        """How many PTUs of its local day lie before this one, and how many that day has."""
+        midnight = datetime.combine(self.local[ptu].date(), time(), self.zone)
+        first, end, step = (
+            midnight.timestamp(),
+            (midnight + timedelta(days=1)).timestamp(),
+            self.step.total_seconds(),
+        )
+        return round((self.first_second - first) / step) + ptu, round((end - first) / step)
+
     def ending_at(self, times: list[time]) -> NDArray[np.bool_]:
         """Which PTUs end at these local times, each once a day even if the clock changes."""
         dates = {day + timedelta(days=later) for day in set(self.local.date) for later in (0, 1)}

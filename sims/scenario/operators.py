@@ -4,8 +4,8 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from flexcosim.sims.scenario.base import Name, NonNegative, Positive, Series, Table
-from flexcosim.sims.scenario.devices import Households
+from flexcosim.sims.scenario.base import Name, NonNegative, Positive, Series, Share, Table
+from flexcosim.sims.scenario.devices import Efficiency, Households
 
 
 class Unit(Table):
@@ -36,10 +36,59 @@ class Genco(Dispatchable):
     )
 
 
+_COMMITMENT_KEYS = (
+    *("start_cost", "stop_cost", "ramp_mw", "start_ramp_mw", "stop_ramp_mw"),
+    *("min_up_hours", "min_down_hours", "initial_hours", "initial_mw"),
+)
+
+
 class Generator(Dispatchable):
-    output_mw: Series | None = Field(None, description="Day-ahead schedule; by default `min_mw`.")
+    output_mw: Series | None = Field(
+        None, description="A fixed day-ahead schedule. Without it the DSO commits the unit."
+    )
     min_mvar: float = Field(0.0, description="Lowest reactive output.")
     max_mvar: float = Field(0.0, description="Highest reactive output.")
+    block_premiums: list[NonNegative] = Field(
+        [],
+        description="Added to the bids in equal blocks of `max_mw`. The first is 0; none falls.",
+    )
+    no_load_cost: NonNegative = Field(0.0, description="Per hour that it is on.")
+    start_cost: NonNegative = Field(0.0, description="Per start.")
+    stop_cost: NonNegative = Field(0.0, description="Per stop.")
+    ramp_mw: Positive | None = Field(None, description="Largest change from PTU to PTU.")
+    start_ramp_mw: Positive | None = Field(
+        None, description="Most in its first PTU; by default the larger of `min_mw` and `ramp_mw`."
+    )
+    stop_ramp_mw: Positive | None = Field(None, description="Most in its last PTU; likewise.")
+    min_up_hours: NonNegative = Field(0.0, description="Once started, it stays on this long.")
+    min_down_hours: NonNegative = Field(0.0, description="Once stopped, it stays off this long.")
+    initial_hours: float = Field(
+        -1000.0, description="For how long it has been on at the start; if negative, off."
+    )
+    initial_mw: NonNegative | None = Field(None, description="If it is on; by default `min_mw`.")
+
+    @model_validator(mode="after")
+    def _check_operation(self) -> Self:
+        premiums = self.block_premiums
+        if premiums and (premiums[0] or premiums != sorted(premiums)):
+            raise ValueError("needs block_premiums that start at 0 and never fall")
+        given = [
+            key
+            for key in _COMMITMENT_KEYS
+            if getattr(self, key) != Generator.model_fields[key].default
+        ]
+        if given and self.output_mw is not None:
+            raise ValueError(f"has a fixed output_mw, so {given[0]} would mean nothing")
+        for key in ("start_ramp_mw", "stop_ramp_mw", "initial_mw"):
+            if (value := getattr(self, key)) is not None and value < self.min_mw:
+                raise ValueError(f"has {key} {value:g} below min_mw {self.min_mw:g}")
+        if self.initial_mw is not None and (
+            self.initial_hours <= 0 or self.initial_mw > self.max_mw
+        ):
+            raise ValueError(
+                "has an initial_mw, which needs initial_hours above 0 and must fit max_mw"
+            )
+        return self
 
     @model_validator(mode="after")
     def _check_reactive_range(self) -> Self:
@@ -55,6 +104,22 @@ class Renewable(Unit):
         0.0, description="Standard deviation, as a share of the forecast."
     )
     bid: Series = Field(0.0, description="Per MWh: curtailment costs the negative of this.")
+
+
+class Storage(Table):
+    name: Name | None = Field(None, description="By default `storage1` and so on.")
+    bus: int = Field(description="As its grid numbers it.")
+    power_mw: Positive = Field(description="Largest power, in either direction.")
+    capacity_mwh: Positive = Field(description="Usable energy.")
+    soc: Share = Field(0.5, description="State of charge at the start and the end of each day.")
+    efficiency: Efficiency = Field(1.0, description="Of charging, and again of discharging.")
+    wear_cost: NonNegative = Field(0.0, description="Per MWh charged or discharged.")
+
+
+class SubstationLimit(Table):
+    bus: int = Field(description="A substation's bus.")
+    max_import_mw: NonNegative | None = Field(None, description="At this substation.")
+    max_export_mw: NonNegative | None = Field(None, description="At this substation.")
 
 
 class Line(Table):
@@ -97,6 +162,8 @@ class DsoSpec(Operator):
     max_export_mw: NonNegative | None = Field(None, description="Over all its substations.")
     generators: list[Generator] = Field([], description="Dispatchable units.")
     pv: list[Renewable] = Field([], description="PV plants, at unity power factor.")
+    storage: list[Storage] = Field([], description="Its own batteries, scheduled day-ahead.")
+    exchange_limits: list[SubstationLimit] = Field([], description="At single substations.")
     households: list[Households] = Field([], description="Aggregators derived from the grid.")
     substation_limit_mw: Positive | None = Field(
         None, description="The connection limit, each way, of all households at one bus."

@@ -10,6 +10,7 @@ from flexcosim.sims.scenario.aggregation import Aggregation
 from flexcosim.sims.scenario.base import NonNegative, Positive, Series, Table
 from flexcosim.sims.scenario.devices import AggregatorSpec
 from flexcosim.sims.scenario.operators import DsoSpec, TsoSpec
+from flexcosim.sims.scenario.prosumers import Milp, ProsumersSpec
 
 FORMAT = 1
 
@@ -65,6 +66,9 @@ class Prices(Table):
     )
     reserve_down: Series | None = Field(
         None, description="Per MW and hour; by default none is bought."
+    )
+    real_time: Series | None = Field(
+        None, description="Per MWh, for adjustable loads; by default the nodal price."
     )
     imbalance: Series | None = Field(
         None, description="Per MWh; by default each PTU's price at the bus."
@@ -122,6 +126,8 @@ class Scenario(Table):
     market: Market = Field(Market(), description="The PTU market.")
     aggregation: Aggregation = Field(Aggregation(), description="How aggregators make offers.")
     activation: ActivationSpec = Field(ActivationSpec(), description="The DSOs' day-ahead plan.")
+    prosumers: ProsumersSpec = Field(ProsumersSpec(), description="The exchange with prosumers.")
+    milp: Milp = Field(Milp(), description="Unit commitment and the rescheduling of appliances.")
     tso: TsoSpec | None = Field(None, description="The transmission system.")
     dsos: list[DsoSpec] = Field([], description="The feeders.")
     aggregators: list[AggregatorSpec] = Field([], description="The aggregators.")

@@ -8,14 +8,18 @@ def system_costs(delivery: Delivery) -> dict[str, float]:
     """The cost of a whole run. An aggregator's bid is left out: its wear and rebound are in."""
     system, meters, hours = delivery.system, delivery.meters, delivery.system.horizon.hours
     scheduled = sum(delivery.scheduled_mw(dso) for dso in system.dsos)
-    generated = sum(
-        meters.grids[name].setpoints.reference_mw @ dso.network.table.bid[delivery.ptu]
-        for name, dso in system.dsos.items()
-    )
+    generated = 0.0
+    for name, dso in system.dsos.items():
+        reading, network = meters.grids[name], dso.network
+        reference = reading.setpoints.reference_mw
+        hourly = reference @ network.table.bid[delivery.ptu] + network.units.operation.block_cost(
+            reference
+        )
+        generated += hours * float(hourly) + reading.running_cost
     gained = sum(reading.gained_mwh for reading in meters.sites.values())
     return {
         "energy": hours * scheduled * delivery.energy_price,
-        "generators": hours * float(generated),
+        "generators": generated,
         "flexibility": float(sum(reading.owner_cost.sum() for reading in meters.sites.values())),
         **_balancing_costs(delivery),
         "stored_energy": float(-gained * system.prices.energy.mean()),
@@ -35,12 +39,16 @@ def market_costs(delivery: Delivery) -> dict[str, float]:
 
 def _balancing_costs(delivery: Delivery) -> dict[str, float]:
     hours = delivery.system.horizon.hours
-    redispatch = sum(
-        delivery.redispatch_mw(network.operator) @ delivery.bids(network)
-        for network in delivery.networks()
-    )
+    redispatch = 0.0
+    for network in delivery.networks():
+        reading, blocks = (
+            delivery.meters.grids[network.operator],
+            network.units.operation.block_cost,
+        )
+        redispatch += float(delivery.redispatch_mw(network.operator) @ delivery.bids(network))
+        redispatch += blocks(reading.output_mw) - blocks(reading.setpoints.reference_mw)
     unmet = delivery.unserved_mw() + delivery.surplus_mw()
     return {
-        "redispatch": hours * float(redispatch),
+        "redispatch": hours * redispatch,
         "unserved": hours * unmet * delivery.system.scenario.market.unserved_price,
     }

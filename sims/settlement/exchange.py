@@ -15,6 +15,7 @@ from flexcosim.protocols.messages.day_ahead import (
     ReserveOrder,
 )
 from flexcosim.protocols.messages.market import Disclosure
+from flexcosim.protocols.messages.prosumers import ShiftPlan, ShiftRequest
 from flexcosim.protocols.wire import Floats, Ints
 
 
@@ -32,6 +33,8 @@ class Exchange:
     direction: Ints | None = None
     converged: bool = True
     settlement: FlexSettlement | None = None
+    request_mw: Floats | None = None  # of prosumers, as is the gap
+    gap: float = 0.0
     rounds: int = 0
     bytes: int = 0
     _answering: bool = field(default=False, repr=False)
@@ -64,6 +67,11 @@ class Exchange:
                 self.direction = direction
             case FlexSettlement() as settlement:
                 self.settlement = settlement
+            case ShiftRequest(request_mw=request):
+                self.request_mw, self.ordered_mw = request, self.baseline_mw - request
+            case ShiftPlan() as plan:
+                self.committed_mw = self.baseline_mw - plan.day_ahead_mw - plan.real_time_mw
+                self.gap, self.rounds = plan.gap, self.rounds + 1
             case FlexOffer() | ProfileOffer() | Disclosure():
                 self.rounds += 1
 

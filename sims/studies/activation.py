@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from flexcosim.agents.activation import ActivationRules
 from flexcosim.agents.aggregation.strategies import FlexibilityCosts, Strategy, markup
+from flexcosim.agents.day_ahead import DayAheadRules
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.progress import with_progress
 from flexcosim.sims.scenario.base import nearest
@@ -17,7 +17,7 @@ from flexcosim.sims.simulate import Findings
 from flexcosim.sims.studies.activation_books import earnings, totals
 from flexcosim.sims.studies.activation_tables import tabulate
 from flexcosim.sims.world.activating import Activated, activate
-from flexcosim.sims.world.cast import make_activation_rules
+from flexcosim.sims.world.cast import make_day_ahead_rules
 from flexcosim.sims.world.system import Feeders, make_feeders
 from flexcosim.sims.world.tree import Tree
 
@@ -26,10 +26,10 @@ def study_activation(loaded: Loaded, progress: bool) -> Findings:
     scenario, keys = loaded.scenario, loaded.scenario.activation
     with blaming(loaded.label):
         feeders = make_feeders(scenario, loaded.horizon)
-        rules = make_activation_rules(scenario, in_run=False)
+        rules = make_day_ahead_rules(scenario, "activation")
         _check(feeders)
     found = activate(feeders, rules)
-    summary, tables = tabulate(found, rules)
+    summary, tables = tabulate(found, rules.activation)
     if keys.cost_factors:
         factors = with_progress(keys.cost_factors, "Costs", progress)
         tables["cost_sweep"] = pd.DataFrame(_with_costs(found, rules, factor) for factor in factors)
@@ -47,6 +47,7 @@ def _check(feeders: Feeders) -> None:
         raise InputError("prices.energy is missing, and flexibility is activated at that price.")
     if not feeders.tree.nodes:
         raise InputError("there are no aggregators to activate.")
+    feeders.tree.refuse_prosumers()
     if scenario.market.scheme == "tso-only":
         raise InputError(
             'under the scheme "tso-only" DSOs sell nothing, so there is nothing to study.'
@@ -60,7 +61,7 @@ def _check(feeders: Feeders) -> None:
         )
 
 
-def _with_costs(found: Activated, rules: ActivationRules, factor: float) -> dict[str, Any]:
+def _with_costs(found: Activated, rules: DayAheadRules, factor: float) -> dict[str, Any]:
     """The paper's Fig. 8. Strategies start from costs that are truly this much higher."""
     if factor != 1:
         nodes = found.feeders.tree.nodes
@@ -74,13 +75,13 @@ def _on_scaled(strategy: Strategy, factor: float, costs: FlexibilityCosts) -> Fl
 
 
 def _misreports(
-    found: Activated, rules: ActivationRules, name: str, factors: Any
+    found: Activated, rules: DayAheadRules, name: str, factors: Any
 ) -> Iterator[dict[str, float]]:
     """The paper's Fig. 9: its payment at the reported costs, less the true costs."""
     feeders = found.feeders
     members = [name, *feeders.tree.below(name)]
     dso = feeders.tree.top(name)
-    if not feeders.dsos[dso].has_limits(rules.hosting):
+    if not feeders.dsos[dso].has_limits(rules.activation.hosting):
         feeders = feeders.only(name)  # nothing ties it to the others, so they need no solving
     for factor in factors:
         reported = dict.fromkeys(members, partial(markup, factor=factor))

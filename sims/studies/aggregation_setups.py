@@ -38,6 +38,7 @@ def main_setup(scenario: Scenario, horizon: Horizon) -> Setup:
     nodes = {root: replace(tree.nodes[root], parent=None)} | {
         n: tree.nodes[n] for n in tree.below(root)
     }
+    Tree(nodes).refuse_prosumers()
     return Setup(horizon, Tree(nodes), root, _base_flow(scenario, draws, 0))
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from flexcosim.agents.activation import ActivationRules
+from flexcosim.agents.day_ahead import DayAheadRules
 from flexcosim.protocols.bus import PLANT, TSO, Bus, Record
 from flexcosim.protocols.messages.day_ahead import Prognosis, PrognosisRequest
 from flexcosim.protocols.messages.local import DeviceSchedule
@@ -10,11 +10,12 @@ from flexcosim.protocols.wire import Floats, Message, Role
 from flexcosim.sims.settlement.exchange import Exchange, read_exchanges
 from flexcosim.sims.world.cast import forbidden_messages, make_aggregators, make_dsos
 from flexcosim.sims.world.failures import failing_in
-from flexcosim.sims.world.site import Site, SiteReading, ask_schedule
+from flexcosim.sims.world.readings import SiteReading
+from flexcosim.sims.world.site import Site, ask_schedule
 from flexcosim.sims.world.system import Feeders
 
 
-class _PriceTaker:
+class PriceTaker:
     """Stands in for the TSO, which takes whatever position a DSO reports."""
 
     name, role = TSO, Role.TSO
@@ -43,12 +44,13 @@ class Activated:
         return replays
 
 
-def activate(feeders: Feeders, rules: ActivationRules) -> Activated:
+def activate(feeders: Feeders, rules: DayAheadRules) -> Activated:
     tree, ptus = feeders.tree, range(len(feeders.horizon))
     bus = Bus(
-        [*tree.links(), *((TSO, dso) for dso in feeders.dsos)], forbidden_messages(rules.procedure)
+        [*tree.links(), *((TSO, dso) for dso in feeders.dsos)],
+        forbidden_messages(rules.activation.procedure),
     )
-    bus.join(_PriceTaker())
+    bus.join(PriceTaker())
     for agent in (*make_dsos(feeders, rules, None), *make_aggregators(tree, feeders.horizon, 1.0)):
         bus.join(agent)
     sites = {name: Site(node, feeders.horizon.hours) for name, node in tree.nodes.items()}

@@ -6,27 +6,15 @@ import numpy as np
 
 from flexcosim.agents.grids.power_flow import Flow, PowerFlow
 from flexcosim.agents.grids.shift_factors import shift_factors
-from flexcosim.protocols.bus import PLANT, TSO, Bus
+from flexcosim.protocols.bus import PLANT, TSO
 from flexcosim.protocols.messages.local import (
-    DeviceSetpoints,
-    DeviceState,
     GridSetpoints,
 )
 from flexcosim.protocols.wire import Floats, Message, Role
-from flexcosim.sims.world.networks import Network
-from flexcosim.sims.world.site import Site, SiteReading, ask_schedule
+from flexcosim.sims.world.generation import Generation, GridReading
+from flexcosim.sims.world.premises import Premises
+from flexcosim.sims.world.readings import SiteReading
 from flexcosim.sims.world.system import System
-
-
-@dataclass(frozen=True)
-class GridReading:
-    setpoints: GridSetpoints
-    load_mw: Floats  # by bus, before any is shed
-    load_mvar: Floats
-    output_mw: Floats  # by unit
-    output_mvar: Floats
-    unserved_mw: Floats
-    surplus_mw: Floats
 
 
 @dataclass(frozen=True)
@@ -48,45 +36,40 @@ class Plant:
     def __init__(self, system: System) -> None:
         self._system = system
         self._networks = {TSO: system.transmission} | {n: d.network for n, d in system.dsos.items()}
-        self._sites = {n: Site(node, system.horizon.hours) for n, node in system.tree.nodes.items()}
+        self.premises = Premises(system)
+        self._units = {
+            n: Generation(net, system.horizon.hours) for n, net in self._networks.items()
+        }
         self._power_flows = {n: PowerFlow(d.network.grid, n) for n, d in system.dsos.items()}
         self._shift_factors = shift_factors(system.transmission.grid)
-        self._last_output: dict[str, Floats] = {}
         self._for_grids: dict[str, GridSetpoints] = {}
-        self._for_sites: dict[str, Floats] = {}
 
     def forecasts(self, ptus: range) -> dict[str, Message]:
         """What each party can foresee of its own part of the coming day."""
         price = self._system.prices
         return {
             **{name: network.forecast(ptus, price) for name, network in self._networks.items()},
-            **{name: s.open_day(ptus) for name, s in self._sites.items()},
+            **self.premises.forecasts(ptus),
         }
-
-    def take_contracts(self, bus: Bus) -> None:
-        for name, site in self._sites.items():
-            site.contract(ask_schedule(bus, name))
 
     def observations(self, ptu: int, slot: int) -> dict[str, Message]:
         """What each party sees of its own part as a PTU starts."""
         return {
             **{name: network.nowcast(ptu, slot) for name, network in self._networks.items()},
-            **{
-                n: DeviceState(slot=slot, energy_mwh=s.energy_mwh()) for n, s in self._sites.items()
-            },
+            **self.premises.observations(slot),
         }
 
     def handle(self, message: Message, sender: str) -> None:
-        if isinstance(message, DeviceSetpoints):
-            self._for_sites[sender] = message.power_mw
-        elif isinstance(message, GridSetpoints):
+        if isinstance(message, GridSetpoints):
             self._for_grids[sender] = message
+        else:
+            self.premises.handle(message, sender)
 
     def step(self, ptu: int) -> Meters:
-        sites = {name: s.step(ptu, self._for_sites.pop(name)) for name, s in self._sites.items()}
+        sites = self.premises.step(ptu)
         totals = self._system.tree.totals({n: r.power_mw.sum() for n, r in sites.items()})
         consumption = {name: float(total) for name, total in totals.items()}
-        grids = {name: self._step_units(network, ptu) for name, network in self._networks.items()}
+        grids = {n: units.step(ptu, self._for_grids.pop(n)) for n, units in self._units.items()}
         flows = {name: self._flow(name, grids[name], consumption) for name in self._system.dsos}
 
         tso, grid = grids[TSO], self._system.transmission.grid
@@ -107,23 +90,6 @@ class Plant:
         line_mw = self._shift_factors @ injection
         return Meters(ptu, sites, consumption, grids, flows, line_mw, float(residual))
 
-    def _step_units(self, network: Network, ptu: int) -> GridReading:
-        """Units follow their setpoints as far as their limits, ramps and the weather allow."""
-        name, table, units = network.operator, network.table, network.units
-        wanted, now = self._for_grids.pop(name), network.nowcast(ptu, 0)
-        last = self._last_output.get(name, wanted.scheduled_mw)
-        output = np.clip(wanted.output_mw, last - units.ramp_mw, last + units.ramp_mw)
-        output = self._last_output[name] = np.clip(output, table.min_mw[ptu], now.max_mw)
-        return GridReading(
-            wanted,
-            now.load_mw,
-            now.load_mvar,
-            output,
-            np.clip(wanted.output_mvar, units.min_mvar, units.max_mvar),
-            _without_noise(wanted.unserved_mw),
-            _without_noise(wanted.surplus_mw),
-        )
-
     def _flow(self, dso: str, reading: GridReading, consumption: dict[str, float]) -> Flow:
         feeder = self._system.dsos[dso].feeder
         loads = feeder.net_loads(
@@ -135,8 +101,3 @@ class Plant:
             reading.unserved_mw,
         )
         return self._power_flows[dso].solve(*loads)
-
-
-def _without_noise(power_mw: Floats) -> Floats:
-    """Less than a few watts is a solver's rounding, and nobody sheds load for it."""
-    return np.where(power_mw > 5e-6, power_mw, 0.0)

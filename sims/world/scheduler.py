@@ -7,7 +7,7 @@ import mesa
 from flexcosim.protocols.bus import CLOCK, PLANT, Bus, Party, Record
 from flexcosim.protocols.messages.local import Gate, Stage
 from flexcosim.protocols.wire import Message, Role
-from flexcosim.sims.results.day_ahead import record_exchange
+from flexcosim.sims.results.day_ahead import record_exchange, record_schedules
 from flexcosim.sims.results.recorder import record
 from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement.contracts import Contracts
@@ -65,7 +65,9 @@ class Simulation(mesa.Model):  # type: ignore[misc]
     def _day_ahead(self, day: range) -> None:
         self._day_start = day.start
         self.agents.do("observe", self.plant.forecasts(day))
+        self.agents.do("observe", self.plant.premises.tasks(day))
         records = self._open(Stage.DAY_AHEAD, Role.TSO)
+        record_schedules(self.tables, self.system, day, records)
         if self.whole_day:
             self._contracts.exchanges = read_exchanges(records, self.system.parents)
             for name, exchange in self._contracts.exchanges.items():
@@ -74,6 +76,7 @@ class Simulation(mesa.Model):  # type: ignore[misc]
     def _real_time(self, ptu: int) -> None:
         slot = ptu - self._day_start
         self.agents.do("observe", self.plant.observations(ptu, slot))
+        self.agents.do("observe", self.plant.premises.real_time_prices(ptu, slot))
         self._open(Stage.MARKET, Role.TSO)
         self._open(Stage.DISPATCH, Role.TSO, Role.DSO)
         delivery = Delivery(self.system, self._contracts, self.plant.step(ptu), slot)
@@ -82,7 +85,7 @@ class Simulation(mesa.Model):  # type: ignore[misc]
     def _open(self, stage: Stage, *roles: Role) -> list[Record]:
         self.agents.do("open_gate", stage, roles)
         if stage is Stage.DAY_AHEAD:
-            self.plant.take_contracts(self.bus)
+            self.plant.premises.take_contracts(self.bus)
         records = self.bus.drain()
         self._contracts.read(records)
         self.tables.add_messages(self._ptu, stage.value, records)

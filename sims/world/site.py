@@ -1,31 +1,13 @@
 """An aggregator's own devices, as they really behave."""
 
-from dataclasses import dataclass
-
 import numpy as np
-from numpy.typing import NDArray
 
 from flexcosim.agents.devices.envelope import Stores, join
 from flexcosim.protocols.bus import PLANT, Bus
 from flexcosim.protocols.messages.local import DeviceForecast, DeviceSchedule, ScheduleRequest
 from flexcosim.protocols.wire import Floats
+from flexcosim.sims.world.readings import SiteReading
 from flexcosim.sims.world.tree import Node
-
-
-@dataclass(frozen=True)
-class SiteReading:
-    """One PTU, by device that is present."""
-
-    names: NDArray[np.object_]
-    kinds: NDArray[np.object_]
-    power_mw: Floats
-    state: Floats  # at the PTU's end, as is the energy
-    energy_mwh: Floats
-    owner_cost: Floats  # of what it really did
-    remuneration: Floats  # for that, and for the range that was activated the day before
-    shortfall_mw: Floats  # of the power against the setpoint
-    need_unmet: NDArray[np.bool_]
-    gained_mwh: float  # of stored energy that spares later purchases, in all
 
 
 class Site:

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from flexcosim.agents.grids.feeder import Feeder
+from flexcosim.agents.grids.grid import Grid
 from flexcosim.agents.models.hosting import HostingRules
 from flexcosim.agents.schemes import SCHEMES, Scheme
 from flexcosim.protocols.bus import TSO
@@ -23,6 +23,8 @@ from flexcosim.sims.world.prices import OutsidePrices, make_prices
 from flexcosim.sims.world.tree import Tree, make_tree, position
 from flexcosim.sims.world.units import locate
 
+REQUESTER = "dso"
+
 
 @dataclass(frozen=True)
 class Distribution:
@@ -32,7 +34,12 @@ class Distribution:
 
     def has_limits(self, rules: HostingRules) -> bool:
         feeder = self.feeder
-        limits = [*feeder.grid.rating_mva, feeder.max_import_mw, feeder.max_export_mw]
+        limits = [
+            *feeder.grid.rating_mva,
+            feeder.max_import_mw,
+            feeder.max_export_mw,
+            *feeder.supply_limits_mw.ravel(),
+        ]
         return rules.voltage_limits or bool(np.isfinite(limits).any())
 
 
@@ -55,7 +62,7 @@ class Feeders:
         tree = Tree({n: self.tree.nodes[n] for n in (aggregator, *self.tree.below(aggregator))})
         name = self.parents[aggregator]
         dso = self.dsos[name]
-        feeder = replace(dso.feeder, **_connections(tree, dso.network))
+        feeder = dso.feeder.only([aggregator])
         return Feeders(
             self.scenario, self.horizon, self.prices, {name: replace(dso, feeder=feeder)}, tree
         )
@@ -74,10 +81,25 @@ def find_scheme(scenario: Scenario) -> type[Scheme]:
     return SCHEMES[name]
 
 
-def make_feeders(scenario: Scenario, horizon: Horizon) -> Feeders:
+def make_feeders(scenario: Scenario, horizon: Horizon, without_grid: bool = False) -> Feeders:
+    """`without_grid`, prosumers hang under a DSO that only passes on a request."""
     draws = Draws(horizon, scenario.seed, scenario.forecasts.error_hours)
-    prices = make_prices(scenario.prices, draws, find_scheme(scenario).buys_from_dsos)
+    prices = make_prices(scenario, draws, find_scheme(scenario).buys_from_dsos)
     tree = make_tree(scenario, draws)
+    if without_grid:
+        check_names(
+            [
+                ("the DSO that makes the request", REQUESTER),
+                *((n.key, n.name) for n in tree.nodes.values()),
+            ]
+        )
+        tree = Tree(
+            {
+                name: replace(node, parent=REQUESTER) if node.homes else node
+                for name, node in tree.nodes.items()
+            }
+        )
+    _check_prosumers(scenario, tree)
     for node in tree.nodes.values():
         if node.parent is None:
             raise InputError(f"{node.key}.parent is missing: {node.name} needs a DSO above it.")
@@ -119,28 +141,52 @@ def _distribution(
     spec: DsoSpec, key: str, tree: Tree, draws: Draws, price: Floats | None
 ) -> Distribution:
     network = make_network(spec, key, draws, price)
+    nodes = [tree.nodes[name] for name in tree.children(spec.name)]
     feeder = Feeder(
         grid=network.grid,
         units=network.units,
         max_import_mw=np.inf if spec.max_import_mw is None else spec.max_import_mw,
         max_export_mw=np.inf if spec.max_export_mw is None else spec.max_export_mw,
-        **_connections(tree, network),
+        supply_limits_mw=_supply_limits(spec, key, network.grid),
+        aggregators=tuple(node.name for node in nodes),
+        aggregator_positions=np.array([position(node, network.grid) for node in nodes], np.int64),
+        mvar_per_mw=np.tan(np.arccos([node.power_factor for node in nodes])),
+        prosumers=tuple(node.name for node in nodes if node.homes),
     )
     return Distribution(
         network, feeder, None if spec.bid is None else draws.series(spec.bid, f"{key}.bid")
     )
 
 
-def _connections(tree: Tree, network: Network) -> dict[str, Any]:
-    """The fields of a `Feeder` that describe its aggregators."""
-    nodes = [tree.nodes[name] for name in tree.children(network.operator)]
-    return {
-        "aggregators": tuple(node.name for node in nodes),
-        "aggregator_positions": np.array(
-            [position(node, network.grid) for node in nodes], np.int64
-        ),
-        "mvar_per_mw": np.tan(np.arccos([node.power_factor for node in nodes])),
-    }
+def _supply_limits(spec: DsoSpec, key: str, grid: Grid) -> Floats:
+    buses = grid.buses[grid.substations].tolist()
+    limits = np.full((2, len(buses)), np.inf)
+    for number, given in enumerate(spec.exchange_limits):
+        if given.bus not in buses:
+            raise InputError(
+                f"{key}.exchange_limits[{number}].bus is {given.bus}, but the substations of "
+                f"{grid.name} are at {', '.join(map(str, buses))}."
+            )
+        both = np.array([given.max_export_mw, given.max_import_mw], float)
+        limits[:, buses.index(given.bus)] = np.fmin(limits[:, buses.index(given.bus)], both)
+    return np.array([-limits[0], limits[1]])
+
+
+def _check_prosumers(scenario: Scenario, tree: Tree) -> None:
+    nodes = [node for node in tree.nodes.values() if node.homes]
+    given = scenario.prosumers.request_mw is not None
+    if given and len({node.parent for node in nodes}) != 1:
+        raise InputError("prosumers.request_mw needs exactly one DSO that has prosumers.")
+    if nodes and not scenario.dsos and scenario.prices.energy is None:
+        terms = (
+            value
+            for appliances, loads in (node.homes for node in nodes if node.homes)
+            for value in (*(a.payment for a in appliances), *(load.price for load in loads))
+        )
+        if not given or None in terms:
+            raise InputError(
+                "prices.energy is missing, and a request or a payment is to be derived from it."
+            )
 
 
 def _transmission(scenario: Scenario, draws: Draws, price: Floats | None) -> Network:

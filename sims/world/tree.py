@@ -25,6 +25,7 @@ from flexcosim.sims.scenario.operators import DsoSpec
 from flexcosim.sims.scenario.schema import Scenario
 from flexcosim.sims.world.draws import Draws
 from flexcosim.sims.world.fleets import make_fleets
+from flexcosim.sims.world.households import Homes, make_homes
 from flexcosim.sims.world.names import check_names
 from flexcosim.sims.world.networks import make_grid
 from flexcosim.sims.world.units import locate
@@ -45,6 +46,7 @@ class Node:
     max_mw: Floats
     power_factor: float = 1.0
     strategy: Strategy = truthful
+    homes: Homes | None = None
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,14 @@ class Tree:
     def totals(self, own: dict[str, Floats]) -> dict[str, Floats]:
         """What each aggregator's meter reads, given the power of each one's own devices."""
         return {name: np.sum([own[n] for n in (name, *self.below(name))], axis=0) for name in own}
+
+    def refuse_prosumers(self) -> None:
+        for node in self.nodes.values():
+            if node.homes:
+                raise InputError(
+                    f'{node.key} ("{node.name}") has prosumers, which make no offers. They take '
+                    "part in `run` and in `study prosumers`."
+                )
 
     def links(self) -> list[tuple[str, str]]:
         return [(name, node.parent) for name, node in self.nodes.items() if node.parent is not None]
@@ -105,7 +115,8 @@ class _Builder:
         strategy = _strategy(spec.strategy, f"{key}.strategy")
         for name, bus in places:
             node = self.node(spec, name, key, spec.parent, bus)
-            yield replace(node, power_factor=spec.power_factor, strategy=strategy)
+            homes = make_homes(spec, name, key, self.draws)
+            yield replace(node, power_factor=spec.power_factor, strategy=strategy, homes=homes)
 
     def households(self, dso: DsoSpec, key: str) -> Iterator[Node]:
         """Each household is an aggregator, under one for the secondary substation at its bus."""
@@ -208,5 +219,12 @@ def _check_place(node: Node, tree: Tree, dsos: list[str]) -> None:
         raise InputError(
             f"{node.key}.power_factor belongs on {above.name}, whose meter the grid sees."
         )
-    if not node.fleets and not tree.children(node.name):
+    if node.homes is not None:
+        limited = np.isfinite([node.min_mw, node.max_mw]).any()
+        if node.fleets or tree.children(node.name) or node.parent in tree.nodes or limited:
+            raise InputError(
+                f'{node.key} ("{node.name}") has prosumers, so it stands right under a DSO, with '
+                "no other devices, children or limits. Give those an aggregator of their own."
+            )
+    elif not node.fleets and not tree.children(node.name):
         raise InputError(f'{node.key} ("{node.name}") has neither devices nor children.')

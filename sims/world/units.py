@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcosim.agents.grids.grid import Grid
-from flexcosim.agents.models.units import Units
+from flexcosim.agents.models.units import Operation, Units
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.scenario.operators import DsoSpec, Genco, Generator, Renewable, TsoSpec
+from flexcosim.sims.scenario.operators import DsoSpec, Genco, Generator, Renewable, Storage, TsoSpec
 from flexcosim.sims.world.draws import Draws
 
-AnyUnit = Genco | Generator | Renewable
+AnyUnit = Genco | Generator | Renewable | Storage
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def make_units(
     spec: TsoSpec | DsoSpec, key: str, operator: str, grid: Grid, draws: Draws, price: Floats | None
 ) -> UnitTable:
     groups = (
-        {"generators": "generator", "pv": "pv"}
+        {"generators": "generator", "pv": "pv", "storage": "storage"}
         if isinstance(spec, DsoSpec)
         else {"gencos": "genco", "wind": "wind"}
     )
@@ -62,10 +62,10 @@ def make_units(
                 [*_outputs(unit, at, draws, operator, name), *_bids(unit, at, draws, price)]
             )
     columns = np.array(series).reshape(len(specs), 6, len(draws.horizon)).transpose(1, 2, 0)
-    return UnitTable(names, kinds, _constants(specs, positions), *columns)
+    return UnitTable(names, kinds, _constants(specs, positions, draws.horizon.hours), *columns)
 
 
-def _constants(specs: list[AnyUnit], positions: list[int]) -> Units:
+def _constants(specs: list[AnyUnit], positions: list[int], hours: float) -> Units:
     ramps = [getattr(unit, "ramp_mw", None) for unit in specs]
     return Units(
         positions=np.array(positions, np.int64),
@@ -76,12 +76,59 @@ def _constants(specs: list[AnyUnit], positions: list[int]) -> Units:
         ramp_mw=np.array([np.inf if ramp is None else ramp for ramp in ramps]),
         min_mvar=np.array([getattr(unit, "min_mvar", 0.0) for unit in specs]),
         max_mvar=np.array([getattr(unit, "max_mvar", 0.0) for unit in specs]),
+        operation=_operation(specs, hours),
+    )
+
+
+def _operation(specs: list[AnyUnit], hours: float) -> Operation:
+    def column(key: str, default: Floats | float = 0.0) -> Floats:
+        values = np.array([getattr(unit, key, None) for unit in specs], float)
+        return np.where(np.isnan(values), default, values)
+
+    free = np.array([isinstance(u, Generator) and u.output_mw is None for u in specs], bool)
+    costs = {key: column(key) for key in ("no_load_cost", "start_cost", "stop_cost", "wear_cost")}
+    times = {
+        f"min_{way}_ptus": np.ceil(column(f"min_{way}_hours") / hours - 1e-9)
+        for way in ("up", "down")
+    }
+    ramp = np.maximum(column("min_mw"), column("ramp_mw", np.inf))
+    ramps = {key: column(key, ramp) for key in ("start_ramp_mw", "stop_ramp_mw")}
+    reasons = [
+        column("min_mw"),
+        column("start_ramp_mw"),
+        column("stop_ramp_mw"),
+        *costs.values(),
+        *times.values(),
+    ]
+    initial_ptus = column("initial_hours", 1.0) / hours
+    kinks = [
+        (number, unit.max_mw * block / len(unit.block_premiums), rise)
+        for number, unit in enumerate(specs)
+        if isinstance(unit, Generator)
+        for block, rise in enumerate(np.diff(unit.block_premiums), 1)
+    ]
+    kink_units, kink_mw, kink_cost = np.array(kinks).reshape(-1, 3).T
+    return Operation(
+        switched=free & np.any(reasons, axis=0),
+        initial_ptus=initial_ptus,
+        initial_mw=column("initial_mw", column("min_mw")) * (initial_ptus > 0),
+        capacity_mwh=column("capacity_mwh"),
+        initial_mwh=column("capacity_mwh") * column("soc"),
+        efficiency=column("efficiency", 1.0),
+        kink_units=kink_units.astype(np.int64),
+        kink_mw=kink_mw,
+        kink_cost=kink_cost,
+        **costs,
+        **times,
+        **ramps,
     )
 
 
 def _outputs(unit: AnyUnit, key: str, draws: Draws, *names: str) -> list[Floats]:
     """The lowest output, the highest as forecast and in fact, and the owner's schedule."""
     ones = np.ones(len(draws.horizon))
+    if isinstance(unit, Storage):
+        return [-unit.power_mw * ones, unit.power_mw * ones, unit.power_mw * ones, 0 * ones]
     if isinstance(unit, Renewable):
         forecast = unit.capacity_mw * draws.series(unit.profile, f"{key}.profile", 0, 1)
         actual = forecast * (1 + draws.errors(unit.forecast_error, "unit", *names))
@@ -92,6 +139,8 @@ def _outputs(unit: AnyUnit, key: str, draws: Draws, *names: str) -> list[Floats]
 
 
 def _bids(unit: AnyUnit, key: str, draws: Draws, price: Floats | None) -> list[Floats]:
+    if isinstance(unit, Storage):
+        return [np.zeros(len(draws.horizon))] * 2
     bid = down_bid = draws.series(unit.bid, f"{key}.bid")
     if not isinstance(unit, Renewable) and unit.down_bid is not None:
         # A unit that paid back more than it asks could be moved up and down at a profit.

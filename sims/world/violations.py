@@ -11,7 +11,7 @@ from flexcosim.agents.grids.power_flow import Flow
 from flexcosim.protocols.bus import TSO
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.world.plant import Meters
-from flexcosim.sims.world.site import SiteReading
+from flexcosim.sims.world.readings import SiteReading
 from flexcosim.sims.world.system import System
 from flexcosim.sims.world.tree import Node
 

@@ -225,8 +225,8 @@ def test_random_reserve_calls_are_delivered_without_foresight(method, seed, monk
         held[self.name] = yield from hold(self, order)
         return held[self.name]
 
-    def call_the_band(self, day, now, bids, price):
-        position = open_ptu(self, day, now, bids, price)
+    def call_the_band(self, day, now, bids, *rest):
+        position = open_ptu(self, day, now, bids, *rest)
         if not any(p.reserve_mw[:, now.slot].any() for p in held.values()):
             return position  # no reserve is held, and the market is free
         share = np.clip(rng.uniform(-0.5, 1.5), 0, 1)

@@ -1,0 +1,1 @@
+"""The DSO's day-ahead unit commitment (Ramirez Lopez et al., eq. 1-28)."""

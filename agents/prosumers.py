@@ -1,0 +1,79 @@
+"""Prosumers under an aggregator, or a smart building: it reschedules homes on a DSO's request."""
+
+import numpy as np
+
+from flexcosim.agents.agent import Agent, Handlers
+from flexcosim.agents.models.appliances import Homes, ProsumerRules
+from flexcosim.protocols.bus import PLANT, Conversation, tell
+from flexcosim.protocols.messages.day_ahead import Prognosis, PrognosisRequest
+from flexcosim.protocols.messages.market import Activation, BidCurve, BidRequest
+from flexcosim.protocols.messages.prosumers import (
+    AdjustRequest,
+    HomesForecast,
+    HomesSetpoints,
+    ShiftPlan,
+    ShiftRequest,
+)
+from flexcosim.protocols.wire import Role
+
+
+class Prosumers(Agent):
+    """It serves the DSO's request, and so offers nothing in the PTU market."""
+
+    role = Role.AGGREGATOR
+
+    def __init__(self, name: str, rules: ProsumerRules) -> None:
+        self.name, self._rules = name, rules
+
+    def handlers(self) -> Handlers:
+        return {
+            HomesForecast: self._on_forecast,
+            PrognosisRequest: lambda _: Prognosis(power_mw=self._plan_mw),
+            ShiftRequest: self._reschedule,
+            AdjustRequest: self._adjust,
+            BidRequest: self._bid,
+            Activation: lambda _: None,
+        }
+
+    def _on_forecast(self, day: HomesForecast) -> None:
+        self._homes = Homes(day, self._rules)
+        self._starts, self._plan_mw = day.start, self._homes.baseline_mw
+        self._shifted_mw = self._rest_mw = self._price = np.zeros(day.periods)
+        self._payments = self._homes.payments(self._price)
+
+    def _reschedule(self, request: ShiftRequest) -> ShiftPlan:
+        homes, subject = self._homes, f"the rescheduling of {self.name}"
+        if request.price is not None:
+            self._price = request.price
+        self._payments, prices = homes.payments(self._price), homes.load_prices(self._price)
+        self._starts, gap = homes.reschedule(request.request_mw, self._price, subject)
+        shifted = homes.appliances_mw(homes.day.start) - homes.appliances_mw(self._starts)
+        self._rest_mw = request.request_mw - shifted
+        expected = np.array(
+            [homes.adjust(slot, mw, prices[:, slot]).sum() for slot, mw in enumerate(self._rest_mw)]
+        )
+        self._plan_mw = homes.baseline_mw - shifted - expected
+        self._shifted_mw = shifted
+        return ShiftPlan(day_ahead_mw=shifted, real_time_mw=expected, gap=gap)
+
+    def _adjust(self, now: AdjustRequest) -> Conversation[None]:
+        homes, slot = self._homes, now.slot
+        prices = homes.load_prices(
+            np.array([self._price[slot] if now.price is None else now.price])
+        )[:, 0]
+        flexibility = homes.adjust(slot, self._rest_mw[slot], prices)
+        self._power_mw = homes.baseline_mw[slot] - self._shifted_mw[slot] - flexibility.sum()
+        starting = np.flatnonzero(self._starts == slot)
+        setpoints = HomesSetpoints(
+            starting=starting,
+            payment=self._payments[starting],
+            power_mw=homes.loads_mw[:, slot] - flexibility,
+            price=prices,
+        )
+        return tell({PLANT: setpoints})
+
+    def _bid(self, _: BidRequest) -> BidCurve:
+        none = np.empty(0)
+        return BidCurve(
+            reference_mw=self._power_mw, up_mw=none, up_price=none, down_mw=none, down_price=none
+        )

@@ -1,0 +1,64 @@
+"""All that lies behind aggregators' meters, and what the world tells their DSOs of prosumers."""
+
+from flexcosim.protocols.bus import Bus
+from flexcosim.protocols.messages.local import DeviceSetpoints, DeviceState
+from flexcosim.protocols.messages.prosumers import HomesSetpoints, RealTimePrice, ShiftTask
+from flexcosim.protocols.wire import Floats, Message
+from flexcosim.sims.world.homes import HomesSite
+from flexcosim.sims.world.readings import SiteReading
+from flexcosim.sims.world.site import Site, ask_schedule
+from flexcosim.sims.world.system import Feeders
+
+
+class Premises:
+    def __init__(self, feeders: Feeders) -> None:
+        self._feeders, nodes, horizon = feeders, feeders.tree.nodes, feeders.horizon
+        self.sites = {
+            n: Site(node, horizon.hours) for n, node in nodes.items() if node.homes is None
+        }
+        self._homes = {
+            n: HomesSite(*node.homes, horizon) for n, node in nodes.items() if node.homes
+        }
+        self._requesters = list(dict.fromkeys(feeders.parents[name] for name in self._homes))
+        self._for_sites: dict[str, Floats] = {}
+        self._for_homes: dict[str, HomesSetpoints] = {}
+
+    def forecasts(self, ptus: range) -> dict[str, Message]:
+        return {
+            **{name: site.open_day(ptus) for name, site in self.sites.items()},
+            **{name: homes.open_day(ptus) for name, homes in self._homes.items()},
+        }
+
+    def tasks(self, ptus: range) -> dict[str, Message]:
+        feeders, request = self._feeders, self._feeders.prices.request_mw
+        task = ShiftTask(
+            request_mw=None if request is None else request[ptus],
+            price=None if feeders.scenario.prices.energy is None else feeders.prices.energy[ptus],
+        )
+        return dict.fromkeys(self._requesters, task)
+
+    def take_contracts(self, bus: Bus) -> None:
+        for name, site in self.sites.items():
+            site.contract(ask_schedule(bus, name))
+
+    def observations(self, slot: int) -> dict[str, Message]:
+        return {n: DeviceState(slot=slot, energy_mwh=s.energy_mwh()) for n, s in self.sites.items()}
+
+    def real_time_prices(self, ptu: int, slot: int) -> dict[str, Message]:
+        price = self._feeders.prices.real_time
+        now = RealTimePrice(slot=slot, price=None if price is None else price[ptu])
+        return dict.fromkeys(self._requesters, now)
+
+    def handle(self, message: Message, sender: str) -> None:
+        if isinstance(message, DeviceSetpoints):
+            self._for_sites[sender] = message.power_mw
+        elif isinstance(message, HomesSetpoints):
+            self._for_homes[sender] = message
+
+    def step(self, ptu: int) -> dict[str, SiteReading]:
+        return {
+            **{
+                name: site.step(ptu, self._for_sites.pop(name)) for name, site in self.sites.items()
+            },
+            **{name: h.step(ptu, self._for_homes.pop(name)) for name, h in self._homes.items()},
+        }

@@ -1,0 +1,24 @@
+"""What the meters behind an aggregator read."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flexcosim.protocols.wire import Floats
+
+
+@dataclass(frozen=True)
+class SiteReading:
+    """One PTU, by device that is present."""
+
+    names: NDArray[np.object_]
+    kinds: NDArray[np.object_]
+    power_mw: Floats
+    state: Floats  # at the PTU's end, as is the energy
+    energy_mwh: Floats
+    owner_cost: Floats  # of what it really did
+    remuneration: Floats  # for that, and for the range that was activated the day before
+    shortfall_mw: Floats  # of the power against the setpoint
+    need_unmet: NDArray[np.bool_]
+    gained_mwh: float  # of stored energy that spares later purchases, in all
