@@ -1,17 +1,20 @@
 """Solves the unit commitment, and prices each bus."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from flexcosim.agents.commitment.network import Demand, Network
-from flexcosim.agents.commitment.units import UnitState, add_units
+from flexcosim.agents.commitment.units import UnitState, add_units, roundings
 from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.models.hosting import HostingRules
+from flexcosim.agents.solving.backends import Infeasible
 from flexcosim.agents.solving.milp import Effort, relative_gap, solve_milp
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.solving.solver import Solver
 from flexcosim.protocols.messages.local import DsoSchedule, GridForecast
+from flexcosim.protocols.wire import Floats, Ints
 
 _MOST_LINEARISATIONS = 8
 
@@ -47,14 +50,9 @@ class UnitCommitment:
         )
         solver, gap = Solver(problem, subject), 0.0
         solution = _with_true_losses(solver, network)
-        if (
-            integers.size
-            and np.abs(solution.values[integers] - np.round(solution.values[integers])).max() > 1e-7
-        ):
-            solution, bound = solve_milp(problem, integers, self.rules.effort, subject)
-            gap = relative_gap(solution.objective, bound)
         if integers.size:
-            problem.lower[integers] = problem.upper[integers] = np.round(solution.values[integers])
+            states, gap = self._decide(solver, solution, integers)
+            problem.lower[integers] = problem.upper[integers] = states
             solution = _with_true_losses(solver, network)
         price, congestion = network.nodal_prices(solution)
         return DsoSchedule(
@@ -69,8 +67,28 @@ class UnitCommitment:
             gap=gap,
         )
 
+    def _decide(self, solver: Solver, relaxed: Solution, integers: Ints) -> tuple[Floats, float]:
+        """The binaries and their gap. Rounding the LP is often enough, and much the quickest."""
+        problem, effort = solver.problem, self.rules.effort
+        free = problem.lower[integers], problem.upper[integers]
+        best, least = None, np.inf
+        for states in roundings(relaxed, self.feeder.units):
+            problem.lower[integers] = problem.upper[integers] = states
+            with suppress(Infeasible):  # it breaks a minimum time
+                if (cost := solver.solve().objective) < least:
+                    best, least = states, cost
+            gap = relative_gap(least, relaxed.objective)
+            if best is not None and gap <= effort.gap:
+                return best, gap
+        if best is not None and not effort.nodes:
+            return best, gap
+        problem.lower[integers], problem.upper[integers] = free
+        found, bound = solve_milp(problem, integers, effort, solver.subject, best)
+        return found.values[integers], relative_gap(found.objective, bound)
+
 
 def _with_true_losses(solver: Solver, network: Network) -> Solution:
+    """A flow that still hops between two segments at the end has its loss a little understated."""
     solution = solver.solve()
     for _ in range(_MOST_LINEARISATIONS):
         if not network.linearise_invented_losses(solution):

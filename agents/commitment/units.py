@@ -1,5 +1,6 @@
 """Generators and storage in the unit commitment (eq. 1 and 3-17). Variables are PTU by unit."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 from flexcosim.agents.aggregation.device_model import DeviceModel
 from flexcosim.agents.devices.envelope import Stores, make_envelope
 from flexcosim.agents.models.units import Units, price_blocks
-from flexcosim.agents.solving.problem import Problem
+from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.protocols.messages.local import GridForecast
 from flexcosim.protocols.wire import Floats, Ints
 
@@ -54,6 +55,14 @@ def add_units(
     hold_state(problem, "up", start, terms.min_up_ptus, state.on, state.ptus)
     hold_state(problem, "down", stop, terms.min_down_ptus, ~state.on, state.ptus)
     return np.concatenate([on[:, terms.switched].ravel(), add_storage(problem, units, day, hours)])
+
+
+def roundings(relaxed: Solution, units: Units) -> Iterator[Floats]:
+    """Whole values for the variables of `add_units`, near those of the LP."""
+    charge, discharge = relaxed.values[relaxed.problem.exclusive.T]
+    for threshold in (0.5, 1e-6, 0.15):
+        on = relaxed["on"][:, units.operation.switched] > threshold
+        yield np.concatenate([on.ravel(), charge > discharge]).astype(float)
 
 
 def link_states(problem: Problem, state: UnitState) -> None:

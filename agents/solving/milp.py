@@ -9,6 +9,14 @@ from flexcosim.agents.solving.backends import SolveError, load_highs
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.protocols.wire import Floats, Ints
 
+_LEAN: dict[str, bool | int] = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+}
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -17,14 +25,24 @@ class Effort:
 
 
 def solve_milp(
-    problem: Problem, integers: Ints, effort: Effort, subject: str, start: Floats | None = None
+    problem: Problem,
+    integers: Ints,
+    effort: Effort,
+    subject: str,
+    start: Floats | None = None,
+    lean: bool = False,
 ) -> tuple[Solution, float]:
-    """The best solution found, and a bound on the optimum. `start` has values for `integers`."""
+    """The best solution found, and a bound on the optimum. `start` has values for `integers`.
+
+    `lean` is for a good start: it leaves out the work that HiGHS does not count in nodes.
+    """
     highs, columns = load_highs(problem), integers.ravel().astype(np.int32)
     kinds = np.full(columns.size, int(highspy.HighsVarType.kInteger), np.uint8)
     highs.changeColsIntegrality(columns.size, columns, kinds)
     highs.setOptionValue("mip_rel_gap", effort.gap)
-    highs.setOptionValue("mip_max_nodes", effort.nodes)
+    highs.setOptionValue("mip_max_nodes", max(effort.nodes, 1))
+    for option, value in _LEAN.items() if lean else ():
+        highs.setOptionValue(option, value)
     if start is not None:
         highs.setSolution(columns.size, columns, start.ravel())
     highs.run()

@@ -74,8 +74,8 @@ class ProsumersSpec(Table):
 
 class Milp(Table):
     gap: Share = Field(0.005, description="A MILP stops at this relative gap.")
-    nodes: Annotated[int, Field(ge=1, le=10**9)] = Field(
-        200, description="Or after this many branch-and-bound nodes."
+    nodes: Annotated[int, Field(ge=0, le=10**9)] = Field(
+        200, description="Or after this many branch-and-bound nodes; with 0, after rounding the LP."
     )
     loss_segments: Annotated[int, Field(ge=1, le=100)] = Field(
         6, description="Of each line's losses in the unit commitment, each way."
