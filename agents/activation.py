@@ -11,7 +11,8 @@ from flexcosim.agents.grids.linear_flow import linear_flow
 from flexcosim.agents.grids.power_flow import Flow, PowerFlow, VoltageCollapse
 from flexcosim.agents.models.hosting import Hosting, HostingRules
 from flexcosim.agents.solving.problem import Problem
-from flexcosim.protocols.bus import Conversation, ask, tell
+from flexcosim.protocols.bus import Conversation, Unanswered, ask, ask_some, tell
+from flexcosim.protocols.fallbacks import Rule, fall_back
 from flexcosim.protocols.messages.day_ahead import (
     FlexSettlement,
     OfferRequest,
@@ -55,33 +56,44 @@ class Activator:
     def __init__(
         self, name: str, feeder: Feeder, rules: ActivationRules, hours: float, unserved_price: float
     ) -> None:
-        self._name, self._feeder, self._rules = name, feeder, rules
+        self._name, self._whole, self._rules = name, feeder, rules
+        self.feeder, self.void = feeder, False
+        self.prognoses: dict[str, Prognosis] = {}
         self._hours, self._unserved_price = hours, hours * unserved_price
         self._power_flow = PowerFlow(feeder.grid, name)
 
     @property
     def trades(self) -> bool:
-        return bool(self._feeder.aggregators) and self._rules.procedure is not None
+        return bool(self.feeder.aggregators) and self._rules.procedure is not None
 
     def open_day(self, periods: int) -> Conversation[None]:
-        self._periods, names = periods, self._feeder.aggregators
-        self._prognoses = yield from ask(dict.fromkeys(names, PrognosisRequest()), Prognosis)
-        self._planned_mw = self._table([p.power_mw for p in self._prognoses.values()])
+        """Aggregators that give no baseline are left out of `feeder` for the day."""
+        self._periods, names = periods, self._whole.aggregators
+        told = yield from ask_some(dict.fromkeys(names, PrognosisRequest()), Prognosis)
+        yield from fall_back(Rule.NOTHING_SCHEDULED, (name for name in names if name not in told))
+        self.feeder, self.void = self._whole.only(list(told)), False
+        self._expect(told)
 
     def activate(self, day: GridForecast) -> Conversation[None]:
-        self._day = day
-        if self._rules.procedure is not None:
-            self._prognoses = yield from self._activate(self._rules.procedure, self._prognoses)
+        self._day, baselines = day, self.prognoses
+        if self._rules.procedure is None:
+            return
+        try:
+            self.prognoses = yield from self._activate(self._rules.procedure, baselines)
+        except Unanswered as missing:
+            yield from fall_back(Rule.ACTIVATION_VOID, missing.args)
+            self.void = True
+            self._expect(baselines)
 
     def profiles(self) -> tuple[Floats, Floats, Floats]:
         """The reference, the lowest and the highest, each PTU by aggregator."""
-        reference = self._table([prognosis.power_mw for prognosis in self._prognoses.values()])
+        reference = self._table([prognosis.power_mw for prognosis in self.prognoses.values()])
         return reference, self._planned_mw[: self._periods], self._planned_mw[-self._periods :]
 
     def position(self, day: GridForecast, unserved_mw: Floats | float) -> Prognosis:
         """The reference profile and the reserve, once all else is on its final schedule."""
         self._day = day
-        reserves = [p.reserve_mw for p in self._prognoses.values() if p.reserve_mw is not None]
+        reserves = [p.reserve_mw for p in self.prognoses.values() if p.reserve_mw is not None]
         return Prognosis(
             power_mw=self._flow(self.profiles()[0], unserved_mw).import_mw,
             reserve_mw=np.sum(reserves, axis=0) if reserves else None,
@@ -93,11 +105,15 @@ class Activator:
         below, above = self._hosting(self._planned_mw).spare_mw()
         return below[:periods], above[-periods:]
 
+    def _expect(self, prognoses: dict[str, Prognosis]) -> None:
+        self.prognoses = prognoses
+        self._planned_mw = self._table([prognosis.power_mw for prognosis in prognoses.values()])
+
     def _activate(
         self, procedure: Procedure, baselines: dict[str, Prognosis]
     ) -> Conversation[dict[str, Prognosis]]:
         price, direction = profile_prices(self._day, self._hours)
-        request, names = self._request(procedure, price), self._feeder.aggregators
+        request, names = self._request(procedure, price), self.feeder.aggregators
         baseline_mw = np.tile(self._planned_mw, (request.profiles, 1))
         try:
             hosting = self._hosting(baseline_mw)
@@ -116,7 +132,7 @@ class Activator:
             f"the day-ahead schedule of {self._name}", build, constrained=hosting.has_limits
         )
         _, prognoses = yield from children.procure(goal)
-        self._planned_mw = self._table([prognosis.power_mw for prognosis in prognoses.values()])
+        self._expect(prognoses)
         nodal = price + hosting.congestion_price(children.priced)
         yield from self._settle(children, nodal, baseline_mw.T, safe)
         if request.profiles == 1:
@@ -145,7 +161,7 @@ class Activator:
 
         That form also serves an aggregator that commits to less than it was ordered.
         """
-        names, settlements = self._feeder.aggregators, {}
+        names, settlements = self.feeder.aggregators, {}
         valuations = yield from children.value(dict(zip(names, nodal, strict=True)))
         for i, name in enumerate(names):
             value, ordered = valuations[name], children.ordered[name].power_mw
@@ -166,12 +182,10 @@ class Activator:
         return np.transpose(profiles) if profiles else np.zeros((self._periods, 0))
 
     def _hosting(self, consumption_mw: Floats) -> Hosting:
-        return Hosting(
-            self._feeder, self._rules.hosting, consumption_mw, self._flow(consumption_mw)
-        )
+        return Hosting(self.feeder, self._rules.hosting, consumption_mw, self._flow(consumption_mw))
 
     def _flow(self, consumption_mw: Floats, unserved_mw: Floats | float = 0.0) -> Flow:
-        loads = self._feeder.forecast_loads(self._day, consumption_mw, unserved_mw)
+        loads = self.feeder.forecast_loads(self._day, consumption_mw, unserved_mw)
         if self._rules.hosting.ac_correction:
             return self._power_flow.solve(*loads)
-        return linear_flow(self._feeder.grid, *loads)
+        return linear_flow(self.feeder.grid, *loads)

@@ -1,11 +1,14 @@
 """What all agents share: a name, a role, and a method for each type of message."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from flexcosim.protocols.bus import Answer, ProtocolError
-from flexcosim.protocols.wire import Message, Role
+from flexcosim.protocols.messages.local import Handover, HandoverRequest
+from flexcosim.protocols.wire import Floats, Message, Role
 
+State: TypeAlias = Mapping[str, Floats]
 Handlers: TypeAlias = Mapping[type[Message], Callable[[Any], Answer]]
 
 
@@ -22,10 +25,35 @@ class Agent:
     def handlers(self) -> Handlers:
         raise NotImplementedError
 
+    def hand_over(self) -> State:
+        """What tomorrow needs. Each day has new agents, so a run can resume at any midnight."""
+        return {}
+
+    def take_over(self, state: State) -> None:
+        """Start from what `hand_over` gave."""
+
     def handle(self, message: Message, sender: str) -> Answer:
+        if isinstance(message, HandoverRequest):
+            return Handover(state=dict(self.hand_over()))
+        if isinstance(message, Handover):
+            self.take_over(message.state)
+            return None
         handler = self.handlers().get(type(message))
         if handler is None:
             raise ProtocolError(
                 f"{self.name} has no use for {type(message).__name__} from {sender}"
             )
         return handler(message)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """An agent's class and its own data: all that another process needs to build it."""
+
+    kind: type[Agent]
+    name: str
+    data: tuple[Any, ...]
+
+    def build(self) -> Agent:
+        make: Callable[..., Agent] = self.kind
+        return make(self.name, *self.data)

@@ -12,6 +12,7 @@ from flexcosim.agents.aggregation.portfolio import Portfolio
 from flexcosim.agents.aggregation.recovery import Recovery
 from flexcosim.agents.aggregation.strategies import Strategy
 from flexcosim.protocols.bus import PLANT, Conversation, ask, tell
+from flexcosim.protocols.fallbacks import Rule, ask_or, fall_back
 from flexcosim.protocols.messages.day_ahead import (
     FlexOrder,
     FlexSettlement,
@@ -32,7 +33,9 @@ from flexcosim.protocols.messages.local import (
     DeviceState,
     FlattenPlan,
     FlattenRequest,
+    Gate,
     ScheduleRequest,
+    Stage,
 )
 from flexcosim.protocols.messages.market import Activation, BidCurve, BidRequest
 from flexcosim.protocols.wire import Message, Role
@@ -41,20 +44,21 @@ _FLATTEN_SCALE = 10.0  # the objective is scaled to this typical price, which su
 
 
 class Aggregator(Agent):
-    """Of its children it knows the names."""
+    """Of its parent and its children it knows the names."""
 
     role = Role.AGGREGATOR
 
     def __init__(
         self,
         name: str,
+        parent: str | None,
         children: Sequence[str],
         strategy: Strategy,
         hours: float,
         recovery_hours: float,
     ) -> None:
         self.name, self._children, self._strategy = name, tuple(children), strategy
-        self._hours, self._recovery_hours = hours, recovery_hours
+        self._parent, self._hours, self._recovery_hours = parent, hours, recovery_hours
 
     def handlers(self) -> Handlers:
         return {
@@ -73,14 +77,23 @@ class Aggregator(Agent):
             DeviceState: self._on_state,
             BidRequest: self._bid,
             Activation: self._activate,
+            Gate: self._on_gate,
         }
 
     def _on_forecast(self, forecast: DeviceForecast) -> None:
-        self._portfolio = Portfolio(self.name, forecast, self._strategy, self._hours)
-        self._direction = np.zeros(forecast.max_mw.size, np.int64)
+        self._forecast, self._has_terms = forecast, False
+        nothing = Prognosis(power_mw=np.zeros(forecast.max_mw.size))
+        self._baselines = dict.fromkeys(self._children, nothing)
+        self._keep_baseline()
+
+    def _keep_baseline(self) -> None:
+        self._portfolio = Portfolio(self.name, self._forecast, self._strategy, self._hours)
+        self._direction = np.zeros(self._portfolio.periods, np.int64)
+        self._commit(self._baselines)
 
     def _report_baseline(self, request: PrognosisRequest) -> Conversation[Prognosis]:
-        return self._commit((yield from ask(dict.fromkeys(self._children, request), Prognosis)))
+        self._baselines = yield from ask(dict.fromkeys(self._children, request), Prognosis)
+        return self._commit(self._baselines)
 
     def _offer(self, request: OfferRequest) -> Conversation[Message]:
         self._method = METHODS[request.procedure.method](self._portfolio, self._children, request)
@@ -93,7 +106,7 @@ class Aggregator(Agent):
         return self._commit((yield from self._method.deliver(order)))
 
     def _commit(self, children: dict[str, Prognosis]) -> Prognosis:
-        own = self._portfolio
+        own, self._expected = self._portfolio, children
         self._schedule_mw = own.plan_mw.sum(axis=0) + total_of(children, own.periods)
         return Prognosis(power_mw=self._schedule_mw)
 
@@ -101,11 +114,9 @@ class Aggregator(Agent):
         return self._method.value(request.price)
 
     def _hold_reserve(self, order: ReserveOrder) -> Conversation[Prognosis]:
-        self._direction = direction = order.direction
-        yield from ask(dict.fromkeys(self._children, order), Prognosis)
-        low, high = np.split(self._schedule_mw, 2)
-        reserve = (high - low) * np.array([direction > 0, direction < 0])
-        return Prognosis(power_mw=np.where(direction > 0, high, low), reserve_mw=reserve)
+        self._direction = order.direction
+        self._expected = yield from ask(dict.fromkeys(self._children, order), Prognosis)
+        return Prognosis.with_reserve(self._schedule_mw, order.direction)
 
     def _flatten(self, task: FlattenRequest) -> Conversation[FlattenPlan]:
         """As the root, minimise the squared flow (Offergeld et al., eq. 13)."""
@@ -138,7 +149,13 @@ class Aggregator(Agent):
         return DeviceSchedule(low_mw=plan[:, :periods], high_mw=plan[:, -periods:])
 
     def _on_terms(self, terms: RecoveryTerms) -> Conversation[None]:
+        self._has_terms = True
+        return tell(dict.fromkeys(self._children, self._prepare_recovery(terms)))
+
+    def _prepare_recovery(self, terms: RecoveryTerms) -> RecoveryTerms:
         """What is spare at its connection and above is split evenly with the children."""
+        if not terms.plan_stands:
+            self._keep_baseline()
         own, periods = self._portfolio, self._direction.size
         members = own.members(len(self._children))
         below, above = self._schedule_mw - own.min_mw, own.max_mw - self._schedule_mw
@@ -147,26 +164,51 @@ class Aggregator(Agent):
             end_price=terms.end_price,
             below_mw=np.clip(below[:periods], 0, terms.below_mw) / members,
             above_mw=np.clip(above[-periods:], 0, terms.above_mw) / members,
+            plan_stands=terms.plan_stands,
         )
         schedule = self._report_schedule(ScheduleRequest())
         self._recovery = Recovery(
             own.stores, schedule, self._direction, share, self._recovery_hours
         )
-        return tell(dict.fromkeys(self._children, share))
+        return share
+
+    def _on_gate(self, gate: Gate) -> Conversation[None]:
+        """Without word from its parent, it keeps its baseline, or in a PTU its own reference."""
+        parent = filter(None, [self._parent])
+        if gate.stage is Stage.DAY_AHEAD and not self._has_terms:
+            yield from fall_back(Rule.BASELINE, parent)
+            none = np.zeros(self._direction.size)
+            self._prepare_recovery(
+                RecoveryTerms(
+                    price=none, end_price=0, below_mw=none, above_mw=none, plan_stands=False
+                )
+            )
+        elif gate.stage is Stage.DISPATCH and not self._activated:
+            yield from fall_back(Rule.OWN_REFERENCE, parent)
+            yield from self._activate(Activation(flexibility_mw=0.0))
 
     def _on_state(self, state: DeviceState) -> None:
-        self._state = state
+        self._state, self._asked, self._activated = state, False, False
 
     def _bid(self, request: BidRequest) -> Conversation[BidCurve]:
-        own, slot = self._portfolio, self._state.slot
-        curves = yield from ask(dict.fromkeys(self._children, request), BidCurve)
+        own, slot, self._asked = self._portfolio, self._state.slot, True
+        curves = yield from ask_or(
+            dict.fromkeys(self._children, request),
+            BidCurve,
+            Rule.SCHEDULE_ASSUMED,
+            lambda child: BidCurve.without_steps(self._expected[child].power_mw[slot]),
+        )
         leeway = self._recovery.leeway(slot, self._state.energy_mwh)
         self._merit = MeritOrder(leeway, list(curves.values()), own.min_mw[slot], own.max_mw[slot])
-        return self._merit.curve(request.steps)
+        curve = self._merit.curve(request.steps)
+        return curve if self._has_terms else BidCurve.without_steps(curve.reference_mw)
 
     def _activate(self, order: Activation) -> Conversation[None]:
+        if not self._asked:
+            yield from self._bid(BidRequest(steps=1))
+        self._activated = True
         setpoints, parts = self._merit.split(order.flexibility_mw)
         orders = {
             n: Activation(flexibility_mw=mw) for n, mw in zip(self._children, parts, strict=True)
         }
-        return tell({**orders, PLANT: DeviceSetpoints(power_mw=setpoints)})
+        yield from tell({**orders, PLANT: DeviceSetpoints(power_mw=setpoints)})

@@ -32,8 +32,8 @@ class DayAhead:
         self, name: str, feeder: Feeder, rules: DayAheadRules, hours: float, unserved_price: float
     ) -> None:
         self._feeder, self._homes = feeder, feeder.only(feeder.prosumers)
-        self._offering = feeder.only([n for n in feeder.aggregators if n not in feeder.prosumers])
-        self.activator = Activator(name, self._offering, rules.activation, hours, unserved_price)
+        offering = feeder.only([n for n in feeder.aggregators if n not in feeder.prosumers])
+        self.activator = Activator(name, offering, rules.activation, hours, unserved_price)
         self.desk = ShiftDesk(feeder.prosumers, rules.shifting)
         self._commitment = None
         if rules.commitment is not None:
@@ -41,16 +41,18 @@ class DayAhead:
                 name, feeder, rules.commitment, rules.activation.hosting, hours, unserved_price
             )
 
-    @property
-    def offering(self) -> tuple[str, ...]:
-        return self._offering.aggregators
+    def scheduled_mw(self, aggregator: str, slot: int) -> float:
+        if aggregator in self._homes.aggregators:
+            return float(self._homes_mw[slot, self._homes.aggregators.index(aggregator)])
+        told = self.activator.prognoses.get(aggregator)
+        return 0.0 if told is None else float(told.power_mw[slot])
 
     def schedule(self, day: GridForecast, state: UnitState) -> Conversation[Prognosis]:
         """Sets `output_mw` and `on`, and returns the DSO's position with the TSO."""
         self.output_mw, self.on = day.output_mw, np.ones(day.output_mw.shape, bool)
         activator, periods = self.activator, day.energy_price.size
         yield from activator.open_day(periods)
-        self._homes_mw = (yield from self.desk.open_day()).reshape(-1, periods).T
+        self._homes_mw = (yield from self.desk.open_day(periods)).T
         found = None
         if self._homes.aggregators or (
             activator.trades and not self._feeder.units.scheduled_by_owner.all()
@@ -82,8 +84,10 @@ class DayAhead:
         if self._commitment is None:
             return None
         reference, low, high = self.activator.profiles()
-        drawn = np.add(self._homes.drawn(self._homes_mw), self._offering.drawn(reference))
-        below, above = (self._offering.drawn(mw)[0] for mw in (reference - low, high - reference))
+        drawn = np.add(self._homes.drawn(self._homes_mw), self.activator.feeder.drawn(reference))
+        below, above = (
+            self.activator.feeder.drawn(mw)[0] for mw in (reference - low, high - reference)
+        )
         found = self._commitment.solve(day, Demand(drawn[0], drawn[1], below, above), state)
         self.output_mw, self.on = found.output_mw, found.on > 0
         return found

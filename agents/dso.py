@@ -1,31 +1,42 @@
 """The distribution system operator: keeps its feeder safe, and sells what flexibility is left."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flexcosim.agents.agent import Agent, Handlers
+from flexcosim.agents.agent import Agent, Handlers, State
 from flexcosim.agents.commitment.real_time import output_range
 from flexcosim.agents.commitment.units import UnitState
 from flexcosim.agents.day_ahead import DayAhead, DayAheadRules
 from flexcosim.agents.grids.feeder import Feeder
+from flexcosim.agents.models.cost_curve import CostCurve
 from flexcosim.agents.models.feeder_dispatch import FeederDispatch
 from flexcosim.agents.solving.backends import SolveError
 from flexcosim.agents.solving.problem import Solution
-from flexcosim.protocols.bus import PLANT, Conversation, ask, tell
+from flexcosim.protocols.bus import PLANT, TSO, Conversation, tell
+from flexcosim.protocols.fallbacks import Rule, ask_or, fall_back
 from flexcosim.protocols.messages.day_ahead import (
     PriceOutlook,
     Prognosis,
     PrognosisRequest,
     RecoveryTerms,
 )
-from flexcosim.protocols.messages.local import Gate, GridForecast, GridSetpoints, Nowcast
+from flexcosim.protocols.messages.local import (
+    Gate,
+    GridForecast,
+    GridSetpoints,
+    MeritOrderReport,
+    Nowcast,
+    Stage,
+)
 from flexcosim.protocols.messages.market import (
     Activation,
     Award,
     BidCurve,
     BidRequest,
     Commitment,
+    CurveRequest,
     Disclosure,
     DisclosureRequest,
     PlannerSolution,
@@ -33,6 +44,8 @@ from flexcosim.protocols.messages.market import (
     PositionRequest,
     PriceSignal,
     Proposal,
+    ResourceOrder,
+    ResourceRequest,
 )
 from flexcosim.protocols.messages.prosumers import RealTimePrice, ShiftTask
 from flexcosim.protocols.wire import Role
@@ -46,6 +59,8 @@ class DsoRules:
     unserved_price: float
     day_ahead: DayAheadRules
     bid_steps: int | None
+    holds_schedule: bool = False
+    curve_steps: int | None = None  # if it guards its costs, it trades on a curve this coarse
 
 
 class Dso(Agent):
@@ -57,6 +72,7 @@ class Dso(Agent):
         self._day_ahead = DayAhead(name, feeder, rules.day_ahead, rules.hours, rules.unserved_price)
         self._dispatch = FeederDispatch(name, feeder, rules.unserved_price)
         self._state = UnitState.initial(feeder.units)
+        self._scheduled = self._has_outlook = self._opened = False
 
     def handlers(self) -> Handlers:
         return {
@@ -71,8 +87,31 @@ class Dso(Agent):
             Award: self._commit,
             DisclosureRequest: self._disclose,
             PlannerSolution: self._adopt,
-            Gate: self._deliver,
+            CurveRequest: self._offer_curve,
+            ResourceRequest: lambda r: self._dispatch.offer_resources(r.prequalified),
+            ResourceOrder: self._call_resources,
+            Gate: self._on_gate,
         }
+
+    def hand_over(self) -> State:
+        return {name: np.asarray(value, float) for name, value in vars(self._state).items()}
+
+    def take_over(self, state: State) -> None:
+        self._state = UnitState(state["on"] > 0, state["ptus"], state["output_mw"])
+
+    def _on_gate(self, gate: Gate) -> Conversation[None]:
+        """What the TSO has not asked for by now, it does unasked."""
+        if gate.stage is Stage.DISPATCH:
+            if not self._opened:
+                yield from fall_back(Rule.OWN_REFERENCE, [TSO])
+                yield from self._take_position(PositionRequest())
+            yield from self._deliver()
+            return
+        if not self._scheduled:
+            yield from self._schedule_day(PrognosisRequest())
+        if not self._has_outlook:
+            yield from fall_back(Rule.WHOLESALE_OUTLOOK, [TSO])
+            yield from self._on_outlook(PriceOutlook(price=self._day.energy_price))
 
     def _on_forecast(self, forecast: GridForecast) -> None:
         self._day = forecast
@@ -81,20 +120,25 @@ class Dso(Agent):
         self._day_ahead.desk.task = task
 
     def _on_nowcast(self, nowcast: Nowcast) -> None:
-        self._now = nowcast
+        self._now, self._opened = nowcast, False
 
     def _on_outlook(self, outlook: PriceOutlook) -> Conversation[None]:
-        self._outlook = outlook.price
-        below, above = self._day_ahead.activator.spare_mw()
-        traded = self._day_ahead.activator.trades
-        end_price = (self._day.energy_price if traded else outlook.price).mean()
+        if not self._scheduled:
+            yield from self._schedule_day(PrognosisRequest())
+        self._outlook, self._has_outlook, activator = outlook.price, True, self._day_ahead.activator
+        below, above = activator.spare_mw()
         terms = RecoveryTerms(
-            price=outlook.price, end_price=end_price, below_mw=below, above_mw=above
+            price=outlook.price,
+            end_price=(self._day.energy_price if activator.trades else outlook.price).mean(),
+            below_mw=below,
+            above_mw=above,
+            plan_stands=not activator.void,
         )
-        return tell(dict.fromkeys(self._day_ahead.offering, terms))
+        yield from tell(dict.fromkeys(activator.feeder.aggregators, terms))
 
     def _schedule_day(self, _: PrognosisRequest) -> Conversation[Prognosis]:
         position = yield from self._day_ahead.schedule(self._day, self._state)
+        self._scheduled, self._import_mw = True, position.power_mw
         self._day = self._day.model_copy(update={"output_mw": self._day_ahead.output_mw})
         if self._rules.day_ahead.commitment is None:
             self._state = replace(
@@ -107,28 +151,52 @@ class Dso(Agent):
         return position
 
     def _take_position(self, _: PositionRequest) -> Conversation[Position]:
-        request = BidRequest(steps=self._rules.bid_steps)
-        self._bids = yield from ask(dict.fromkeys(self._feeder.aggregators, request), BidCurve)
         day, now, slot = self._day, self._now, self._now.slot
+        self._bids = yield from ask_or(
+            dict.fromkeys(self._feeder.aggregators, BidRequest(steps=self._rules.bid_steps)),
+            BidCurve,
+            Rule.SCHEDULE_ASSUMED,
+            lambda name: BidCurve.without_steps(self._day_ahead.scheduled_mw(name, slot)),
+        )
         on, units = self._day_ahead.on[slot:], self._feeder.units
         limits = output_range(
             units, self._live, on, day.output_mw[slot:], day.min_mw[slot], now.max_mw
         )
-        bids = list(self._bids.values())
-        return Position(
-            import_mw=self._dispatch.open(day, now, bids, self._outlook[slot], on[0], limits)
-        )
+        bids, dispatch = list(self._bids.values()), self._dispatch
+        position = dispatch.open(day, now, bids, self._outlook[slot], on[0], limits)
+        if self._rules.holds_schedule:
+            position = dispatch.hold(self._import_mw[slot])
+        self._opened = True
+        self._coarse: CostCurve | None = None
+        merit = CostCurve.of(dispatch.resources.bids())
+        yield from tell({PLANT: MeritOrderReport(edges_mw=merit.edges_mw, price=merit.price)})
+        return Position(import_mw=position)
 
     def _propose(self, signal: PriceSignal) -> Proposal:
         try:
-            return Proposal(flexibility_mw=self._dispatch.propose(signal))
+            if self._rules.curve_steps is None:
+                return Proposal(flexibility_mw=self._dispatch.propose(signal))
+            self._coarse = self._coarse or self._dispatch.cost_curve(self._rules.curve_steps)
+            return Proposal(flexibility_mw=self._coarse.answer(signal))
         except SolveError:
             self._dispatch.withdraw()
             return Proposal(flexibility_mw=np.zeros(1), solved=False)
 
+    def _offer_curve(self, request: CurveRequest) -> BidCurve:
+        steps = min(request.steps, self._rules.curve_steps or request.steps)
+        return self._dispatch.cost_curve(steps).bids()
+
     def _commit(self, award: Award) -> Commitment:
+        if self._coarse:  # declining a part would show its true cost
+            award = award.model_copy(update={"penalty": self._rules.unserved_price})
+        return self._committing(lambda: self._dispatch.commit(award))
+
+    def _call_resources(self, order: ResourceOrder) -> Commitment:
+        return self._committing(lambda: self._dispatch.call_resources(order))
+
+    def _committing(self, decide: Callable[[], float]) -> Commitment:
         try:
-            return Commitment(flexibility_mw=self._dispatch.commit(award))
+            return Commitment(flexibility_mw=decide())
         except SolveError:
             self._dispatch.withdraw()
             return Commitment(flexibility_mw=0.0, solved=False)
@@ -140,7 +208,7 @@ class Dso(Agent):
         solution = Solution(self._dispatch.problem, part.values, part.duals)
         return Commitment(flexibility_mw=self._dispatch.adopt(solution))
 
-    def _deliver(self, _: Gate) -> Conversation[None]:
+    def _deliver(self) -> Conversation[None]:
         chosen = self._dispatch.setpoints
         yield from tell(
             {

@@ -5,7 +5,9 @@ import numpy as np
 from flexcosim.agents.agent import Agent, Handlers
 from flexcosim.agents.models.appliances import Homes, ProsumerRules
 from flexcosim.protocols.bus import PLANT, Conversation, tell
+from flexcosim.protocols.fallbacks import Rule, fall_back
 from flexcosim.protocols.messages.day_ahead import Prognosis, PrognosisRequest
+from flexcosim.protocols.messages.local import DeviceState, Gate, Stage
 from flexcosim.protocols.messages.market import Activation, BidCurve, BidRequest
 from flexcosim.protocols.messages.prosumers import (
     AdjustRequest,
@@ -22,8 +24,8 @@ class Prosumers(Agent):
 
     role = Role.AGGREGATOR
 
-    def __init__(self, name: str, rules: ProsumerRules) -> None:
-        self.name, self._rules = name, rules
+    def __init__(self, name: str, parent: str | None, rules: ProsumerRules) -> None:
+        self.name, self._parent, self._rules = name, parent, rules
 
     def handlers(self) -> Handlers:
         return {
@@ -31,8 +33,10 @@ class Prosumers(Agent):
             PrognosisRequest: lambda _: Prognosis(power_mw=self._plan_mw),
             ShiftRequest: self._reschedule,
             AdjustRequest: self._adjust,
-            BidRequest: self._bid,
+            BidRequest: lambda _: BidCurve.without_steps(self._power_mw),
             Activation: lambda _: None,
+            DeviceState: self._on_state,
+            Gate: self._on_gate,
         }
 
     def _on_forecast(self, day: HomesForecast) -> None:
@@ -40,6 +44,14 @@ class Prosumers(Agent):
         self._starts, self._plan_mw = day.start, self._homes.baseline_mw
         self._shifted_mw = self._rest_mw = self._price = np.zeros(day.periods)
         self._payments = self._homes.payments(self._price)
+
+    def _on_state(self, state: DeviceState) -> None:
+        self._slot, self._power_mw, self._adjusted = state.slot, self._plan_mw[state.slot], False
+
+    def _on_gate(self, gate: Gate) -> Conversation[None]:
+        if gate.stage is Stage.DISPATCH and not self._adjusted:
+            yield from fall_back(Rule.OWN_REFERENCE, filter(None, [self._parent]))
+            yield from self._adjust(AdjustRequest(slot=self._slot, price=None))
 
     def _reschedule(self, request: ShiftRequest) -> ShiftPlan:
         homes, subject = self._homes, f"the rescheduling of {self.name}"
@@ -57,7 +69,7 @@ class Prosumers(Agent):
         return ShiftPlan(day_ahead_mw=shifted, real_time_mw=expected, gap=gap)
 
     def _adjust(self, now: AdjustRequest) -> Conversation[None]:
-        homes, slot = self._homes, now.slot
+        homes, slot, self._adjusted = self._homes, now.slot, True
         prices = homes.load_prices(
             np.array([self._price[slot] if now.price is None else now.price])
         )[:, 0]
@@ -71,9 +83,3 @@ class Prosumers(Agent):
             price=prices,
         )
         return tell({PLANT: setpoints})
-
-    def _bid(self, _: BidRequest) -> BidCurve:
-        none = np.empty(0)
-        return BidCurve(
-            reference_mw=self._power_mw, up_mw=none, up_price=none, down_mw=none, down_price=none
-        )

@@ -28,7 +28,7 @@ class Requester(Agent):
 
     def _schedule_day(self, _: PrognosisRequest) -> Conversation[Prognosis]:
         desk, price = self._desk, self._desk.task.price
-        baseline = yield from desk.open_day()
+        baseline = yield from desk.open_day(desk.task.periods)
         nodal = None if price is None else np.broadcast_to(price, baseline.shape)
         while (yield from desk.request(nodal)) is not None:
             pass

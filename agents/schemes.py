@@ -6,25 +6,34 @@ from typing import ClassVar
 
 import numpy as np
 
+from flexcosim.agents.plugins import Registry
 from flexcosim.agents.solving.problem import Problem, stack
 from flexcosim.agents.solving.solver import Solver
 from flexcosim.agents.solving.tightening import Tightener
 from flexcosim.protocols.admm import AdmmSettings, cold_start, negotiate
-from flexcosim.protocols.bus import TSO, Conversation, ask, tell
-from flexcosim.protocols.closing import firm_up
+from flexcosim.protocols.bus import TSO, Conversation, ask, ask_one, tell
+from flexcosim.protocols.closing import award, firm_up
 from flexcosim.protocols.messages.market import (
+    Acceptance,
+    BidCurve,
+    Bids,
     Clearing,
     Commitment,
+    CurveRequest,
     Disclosure,
     DisclosureRequest,
     PlannerSolution,
+    ResourceOrder,
+    ResourceRequest,
 )
+from flexcosim.protocols.wire import Floats
 
 
 @dataclass(frozen=True)
 class MarketRules:
     unserved_price: float
     admm: AdmmSettings
+    curve_steps: int
 
 
 class Scheme:
@@ -32,12 +41,28 @@ class Scheme:
 
     discloses: ClassVar[bool] = False  # whether parties hand over their private problems
     buys_from_dsos: ClassVar[bool] = True
+    holds_schedule: ClassVar[bool] = False  # whether each DSO first balances its own grid
 
     def __init__(self, dsos: Sequence[str], rules: MarketRules) -> None:
         self.dsos, self.rules = tuple(dsos), rules
 
     def clear(self) -> Conversation[Clearing]:
+        """One PTU. Each step below is taken with `yield from`, and the last is `award`."""
         raise NotImplementedError
+
+    def curves(self, steps: int) -> Conversation[list[BidCurve]]:
+        """Each DSO's grid-safe bid curve."""
+        replies = yield from ask(dict.fromkeys(self.dsos, CurveRequest(steps=steps)), BidCurve)
+        return list(replies.values())
+
+    def accept(self, curves: Sequence[BidCurve]) -> Conversation[Acceptance]:
+        """What the TSO takes of each DSO's curve, beside its Gencos' bids."""
+        return ask_one(TSO, Bids(curves=tuple(curves)), Acceptance)
+
+    def award(self, flexibility_mw: Floats, price: Floats) -> Conversation[Clearing]:
+        """Order these quantities. Each DSO commits to as much as is safe for its grid."""
+        penalty = np.full(len(self.dsos), self.rules.unserved_price)
+        return award(self.dsos, np.asarray(flexibility_mw), np.asarray(price), penalty, 1, True)
 
 
 class Admm(Scheme):
@@ -93,4 +118,56 @@ class TsoOnly(Scheme):
         return Clearing(flexibility_mw=np.zeros(len(self.dsos)), rounds=0, converged=True)
 
 
-SCHEMES: dict[str, type[Scheme]] = {"admm": Admm, "monolithic": Monolithic, "tso-only": TsoOnly}
+class SharedBalancing(TsoOnly):
+    """Each DSO holds its import at its day-ahead schedule, and sells nothing."""
+
+    holds_schedule = True
+
+
+class Hierarchical(Scheme):
+    """Each DSO sends one grid-safe curve, the TSO clears, and orders go down."""
+
+    def clear(self) -> Conversation[Clearing]:
+        curves = yield from self.curves(self.rules.curve_steps)
+        taken = yield from self.accept(curves)
+        return (yield from self.award(taken.up_mw - taken.down_mw, taken.price))
+
+
+class TsoDirect(Scheme):
+    """The TSO buys from the resources in the feeders, blind to the feeders' limits."""
+
+    _prequalified: ClassVar[bool] = False
+
+    def clear(self) -> Conversation[Clearing]:
+        request = ResourceRequest(prequalified=self._prequalified)
+        curves = yield from ask(dict.fromkeys(self.dsos, request), BidCurve)
+        taken = yield from self.accept(list(curves.values()))
+        orders = {
+            dso: ResourceOrder(up_mw=up, down_mw=down)
+            for dso, up, down in zip(self.dsos, taken.up_mw, taken.down_mw, strict=True)
+        }
+        commitments = (yield from ask(orders, Commitment)).values()
+        firm = np.array([commitment.flexibility_mw for commitment in commitments])
+        solved = all(commitment.solved for commitment in commitments)
+        return Clearing(flexibility_mw=firm, rounds=1, converged=solved)
+
+
+class LocalFirst(TsoDirect):
+    """Each DSO serves itself, and passes on those leftover bids that its grid can bear."""
+
+    _prequalified = True
+
+
+SCHEMES = Registry[type[Scheme]](
+    "schemes",
+    {
+        "monolithic": Monolithic,
+        "admm": Admm,
+        "hierarchical": Hierarchical,
+        "local-first": LocalFirst,
+        "tso-direct": TsoDirect,
+        "shared-balancing": SharedBalancing,
+        "tso-only": TsoOnly,
+    },
+    Scheme,
+)

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from flexcosim.agents.agent import Agent, Handlers
+from flexcosim.agents.agent import Agent, AgentError, Handlers, State
+from flexcosim.agents.aggregation.bids import add_bid_curves
 from flexcosim.agents.grids.grid import Grid
 from flexcosim.agents.models.transmission import (
     allow_last_resort,
@@ -14,10 +15,20 @@ from flexcosim.agents.models.transmission import (
 from flexcosim.agents.models.units import Units, limit_units, price_units
 from flexcosim.agents.solving.problem import Solution
 from flexcosim.agents.solving.solver import Solver
-from flexcosim.protocols.bus import MARKET, PLANT, TSO, Conversation, ask, tell
+from flexcosim.protocols.bus import MARKET, PLANT, Conversation, ask_some, tell
+from flexcosim.protocols.fallbacks import Rule, ask_or, fall_back
 from flexcosim.protocols.messages.day_ahead import PriceOutlook, Prognosis, PrognosisRequest
-from flexcosim.protocols.messages.local import Gate, GridForecast, GridSetpoints, Nowcast, Stage
+from flexcosim.protocols.messages.local import (
+    Gate,
+    GridForecast,
+    GridSetpoints,
+    Nowcast,
+    Stage,
+    Telemetry,
+)
 from flexcosim.protocols.messages.market import (
+    Acceptance,
+    Bids,
     Choice,
     Clearing,
     Disclosure,
@@ -36,12 +47,17 @@ from flexcosim.protocols.wire import Floats, Role
 class Tso(Agent):
     """Of each DSO it knows the name and the position of the coupling bus."""
 
-    name, role = TSO, Role.TSO
+    role = Role.TSO
 
     def __init__(
-        self, grid: Grid, units: Units, couplings: Mapping[str, int], unserved_price: float
+        self,
+        name: str,
+        grid: Grid,
+        units: Units,
+        couplings: Mapping[str, int],
+        unserved_price: float,
     ) -> None:
-        self._grid, self._units = grid, units
+        self.name, self._grid, self._units = name, grid, units
         self._dsos = list(couplings)
         self._couplings = np.array(list(couplings.values()), np.int64)
         self._problem = transmission_problem(grid, units, self._couplings, unserved_price)
@@ -57,10 +73,18 @@ class Tso(Agent):
             Gate: self._on_gate,
             PriceSignal: self._propose,
             Choice: self._choose,
+            Bids: self._accept,
+            Telemetry: self._follow_meters,
             DisclosureRequest: self._disclose,
             PlannerSolution: self._on_planner_solution,
             Clearing: self._close,
         }
+
+    def hand_over(self) -> State:
+        return {} if self._output_mw is None else {"output_mw": self._output_mw}
+
+    def take_over(self, state: State) -> None:
+        self._output_mw = state.get("output_mw")
 
     def _on_forecast(self, forecast: GridForecast) -> None:
         self._day = forecast
@@ -79,8 +103,13 @@ class Tso(Agent):
     def _schedule_day(self) -> Conversation[None]:
         """The baseline: least-cost dispatch of the forecast, within line and ramp limits."""
         day, units = self._day, self._units
-        prognoses = yield from ask(dict.fromkeys(self._dsos, PrognosisRequest()), Prognosis)
         periods = len(day.load_mw)
+        self._prognoses = prognoses = yield from ask_or(
+            dict.fromkeys(self._dsos, PrognosisRequest()),
+            Prognosis,
+            Rule.NOTHING_SCHEDULED,
+            lambda _: Prognosis(power_mw=np.zeros(periods)),
+        )
         imports = np.array([prognoses[dso].power_mw for dso in self._dsos]).reshape(-1, periods)
         demand = day.load_mw + self._grid.by_bus(self._couplings, imports.T)
         lowest = np.where(units.scheduled_by_owner, day.output_mw, day.min_mw)
@@ -104,9 +133,8 @@ class Tso(Agent):
 
     def _open_market(self) -> Conversation[None]:
         day, now, units = self._day, self._now, self._units
-        positions = yield from ask(dict.fromkeys(self._dsos, PositionRequest()), Position)
-        imports = np.array([positions[dso].import_mw for dso in self._dsos])
-        self._demand_mw = now.load_mw + self._grid.by_bus(self._couplings, imports)
+        absent = yield from self._take_positions()
+        self._demand_mw = now.load_mw + self._grid.by_bus(self._couplings, self._positions_mw)
         scheduled = self._schedule_mw[now.slot]
         self._reference_mw = units.reference_mw(scheduled, day.max_mw[now.slot], now.max_mw)
 
@@ -118,9 +146,31 @@ class Tso(Agent):
         limit_units(self._problem, self._reference_mw, lowest, highest)
         price_units(self._problem, day.bid[now.slot], day.down_bid[now.slot])
         self._problem.equate("demand", self._demand_mw)
-        self._market_prices = None
+        self._market_prices, self._cleared = None, False
         need = self._demand_mw.sum() - self._reference_mw.sum()
-        yield from tell({MARKET: FlexRequest(need_mw=need)})
+        yield from tell({MARKET: FlexRequest(need_mw=need, absent=absent)})
+        if not self._cleared:
+            yield from fall_back(Rule.CLEARING_VOID, [MARKET])
+            nothing = Clearing(flexibility_mw=np.zeros(len(self._dsos)), rounds=0, converged=False)
+            yield from tell({MARKET: self._close(nothing)})
+
+    def _take_positions(self) -> Conversation[tuple[str, ...]]:
+        """Returns the DSOs that gave none. They are taken to keep their schedules."""
+        told = yield from ask_some(dict.fromkeys(self._dsos, PositionRequest()), Position)
+        absent = tuple(dso for dso in self._dsos if dso not in told)
+        yield from fall_back(Rule.SCHEDULE_ASSUMED, absent)
+        self._positions_mw = np.array(
+            [
+                told[dso].import_mw if dso in told else prognosis.power_mw[self._now.slot]
+                for dso, prognosis in self._prognoses.items()
+            ]
+        )
+        self._most_mw = np.array([np.inf if dso in told else 0.0 for dso in self._dsos])
+        return absent
+
+    def _follow_meters(self, meters: Telemetry) -> None:
+        delivered = self._positions_mw - meters.import_mw
+        self._closed = self._buy(0.0, delivered, delivered)
 
     def _dispatch(self) -> Conversation[None]:
         self._output_mw = self._closed["output"]
@@ -146,6 +196,26 @@ class Tso(Agent):
         solution = self._buy(choice.price, choice.lower_mw, choice.upper_mw)
         return Proposal(flexibility_mw=solution["flexibility"])
 
+    def _accept(self, bids: Bids) -> Acceptance:
+        self._trade_freely(0.0, 0.0)
+        problem, count = self._problem.copy(), len(self._dsos)
+        if len(bids.curves) != count:
+            raise AgentError(f"the TSO got {len(bids.curves)} bid curves for {count} DSOs")
+        rows = problem.add_rows("interface", count)
+        problem.add_terms(rows, problem["flexibility"])
+        problem.add_terms(rows, problem.add_variables("beyond_position", count))
+        add_bid_curves(problem, problem["beyond_position"], bids.curves)
+        solution = Solver(problem, self._solver.subject).solve()
+        self._market_prices = solution.dual("demand")
+
+        def taken(side: str) -> Floats:
+            steps = [getattr(curve, f"{side}_mw").size for curve in bids.curves]
+            owners = np.repeat(np.arange(count), steps)
+            return np.bincount(owners, solution[f"bid_{side}"], count).astype(np.float64)
+
+        price = self._market_prices[self._couplings]
+        return Acceptance(up_mw=taken("up"), down_mw=taken("down"), price=price)
+
     def _disclose(self, _: DisclosureRequest) -> Disclosure:
         self._trade_freely(0.0, 0.0)
         return Disclosure(problem=self._problem.pack())
@@ -155,6 +225,7 @@ class Tso(Agent):
 
     def _close(self, clearing: Clearing) -> NodalPrices:
         """With the DSOs' quantities firm, Gencos make up the rest exactly."""
+        self._cleared = True
         self._closed = self._buy(0.0, clearing.flexibility_mw, clearing.flexibility_mw)
         if clearing.converged and self._market_prices is not None:
             return NodalPrices(price=self._market_prices)
@@ -163,7 +234,7 @@ class Tso(Agent):
     def _trade_freely(self, price: Floats | float, curvature: Floats | float) -> None:
         nothing = np.zeros(self._couplings.size)
         self._set_terms(price, curvature, nothing, nothing)
-        self._problem.bound("flexibility", -np.inf, np.inf)
+        self._problem.bound("flexibility", -self._most_mw, self._most_mw)
 
     def _buy(self, price: Floats | float, lower_mw: Floats, upper_mw: Floats) -> Solution:
         self._set_terms(price, 0.0, lower_mw, upper_mw)

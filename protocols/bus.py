@@ -3,12 +3,16 @@
 A party answers a message at once, or leads a *conversation*: a generator that yields
 `{recipient: message}` and is resumed with `{recipient: reply}`. So a party needs no reference to
 the bus or to any other party, and the messages of one yield are independent of each other.
+A party whose reply did not come in time is missing from the replies.
 """
 
 from collections.abc import Generator, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias, TypeVar
+from itertools import chain
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
+from flexcosim.protocols.faults import Transit, Wire
 from flexcosim.protocols.wire import Message, Role
 
 T = TypeVar("T")
@@ -22,10 +26,15 @@ PLANT = "plant"
 TSO = "tso"
 MARKET = "market"
 WORLD = (CLOCK, PLANT)
+_MOST_THREADS = 64
 
 
 class ProtocolError(RuntimeError):
     """A party said something that the protocol does not allow."""
+
+
+class Unanswered(Exception):
+    """No reply came in time from the parties in `args`."""
 
 
 class Party(Protocol):
@@ -40,7 +49,10 @@ class Record:
     sender: str
     recipient: str
     message: Message
-    size: int
+    size: int  # of one copy, in bytes
+    copies: int = 1
+    delivered: bool = True
+    seconds: float = 0.0
 
     @property
     def local(self) -> bool:
@@ -48,16 +60,31 @@ class Record:
         return self.sender in WORLD or self.recipient in WORLD
 
 
+class _Outcome(NamedTuple):
+    answered: bool
+    reply: Message | None
+    seconds: float
+
+
 class Bus:
-    """Carries messages between parties that are linked, if their roles allow it."""
+    """Carries messages between parties that are linked, if their roles allow it.
+
+    Without a `wire` each arrives at once. With `concurrent`, the recipients of one yield work at
+    the same time, which suits parties in other processes. The log is the same either way.
+    """
+
+    wire: Wire | None = None
 
     def __init__(
-        self, links: Iterable[tuple[str, str]], forbidden: Iterable[type[Message]] = ()
+        self,
+        links: Iterable[tuple[str, str]],
+        forbidden: Iterable[type[Message]] = (),
+        concurrent: bool = False,
     ) -> None:
         self._parties: dict[str, Party] = {}
         self._roles = {CLOCK: Role.CLOCK, PLANT: Role.PLANT}
         self._links = {frozenset(link) for link in links}
-        self._forbidden = tuple(forbidden)
+        self._forbidden, self._concurrent = tuple(forbidden), concurrent
         self._log: list[Record] = []
 
     def join(self, party: Party) -> None:
@@ -68,12 +95,10 @@ class Bus:
 
     def send(self, sender: str, recipient: str, message: Message) -> Message | None:
         """Deliver a message, carry the conversation that it starts, and return the reply."""
-        self._admit(sender, recipient, message)
-        answer = self._parties[recipient].handle(message, sender)
-        reply = self._carry(recipient, answer) if isinstance(answer, Generator) else answer
-        if reply is not None:
-            self._admit(recipient, sender, reply)
-        return reply
+        outcome = self._exchange(sender, recipient, message, 0.0, self._log)
+        if not outcome.answered:
+            raise ProtocolError(f"{recipient} has no fallback for {type(message).__name__}")
+        return outcome.reply
 
     def request(self, sender: str, recipient: str, message: Message, reply_type: type[M]) -> M:
         """`send`, for a message that must get a reply of this type."""
@@ -84,17 +109,60 @@ class Bus:
         records, self._log = self._log, []
         return records
 
-    def _carry(self, leader: str, conversation: Conversation[Message | None]) -> Message | None:
+    def _exchange(
+        self, sender: str, recipient: str, message: Message, now: float, log: list[Record]
+    ) -> _Outcome:
+        log.append(sent := self._transmit(sender, recipient, message, now))
+        if not sent.delivered:
+            return _Outcome(False, None, sent.seconds)
+        answer = self._parties[recipient].handle(message, sender)
+        if isinstance(answer, Generator):
+            outcome = self._carry(recipient, answer, sent.seconds, log)
+        else:
+            outcome = _Outcome(True, answer, sent.seconds)
+        if outcome.reply is None:
+            return outcome
+        log.append(back := self._transmit(recipient, sender, outcome.reply, outcome.seconds))
+        return _Outcome(back.delivered, outcome.reply, back.seconds)
+
+    def _carry(
+        self, leader: str, conversation: Conversation[Message | None], now: float, log: list[Record]
+    ) -> _Outcome:
         try:
             requests = next(conversation)
             while True:
-                replies = {to: self.send(leader, to, message) for to, message in requests.items()}
+                outcomes = self._exchange_all(leader, requests, now, log)
+                now = max((outcome.seconds for outcome in outcomes.values()), default=now)
+                replies = {to: o.reply for to, o in outcomes.items() if o.answered}
                 requests = conversation.send(replies)
         except StopIteration as end:
-            reply: Message | None = end.value
-            return reply
+            return _Outcome(True, end.value, now)
+        except Unanswered:  # it cannot answer without the others
+            return _Outcome(False, None, now)
 
-    def _admit(self, sender: str, recipient: str, message: Message) -> None:
+    def _exchange_all(
+        self, leader: str, requests: Mapping[str, Message], now: float, log: list[Record]
+    ) -> dict[str, _Outcome]:
+        if not self._concurrent or len(requests) < 2:
+            return {to: self._exchange(leader, to, m, now, log) for to, m in requests.items()}
+        logs: dict[str, list[Record]] = {to: [] for to in requests}
+        with ThreadPoolExecutor(min(len(requests), _MOST_THREADS)) as pool:
+            work = {
+                to: pool.submit(self._exchange, leader, to, message, now, logs[to])
+                for to, message in requests.items()
+            }
+        log += chain.from_iterable(logs.values())
+        return {to: future.result() for to, future in work.items()}
+
+    def _transmit(self, sender: str, recipient: str, message: Message, now: float) -> Record:
+        local = sender in WORLD or recipient in WORLD
+        self._admit(sender, recipient, message, local)
+        transit = Transit(1, True, now)
+        if self.wire is not None and not local:
+            transit = self.wire.transmit(sender, recipient, now)
+        return Record(sender, recipient, message, 0 if local else len(message.encode()), *transit)
+
+    def _admit(self, sender: str, recipient: str, message: Message, local: bool) -> None:
         kind = type(message).__name__
         for name in (sender, recipient):
             if name not in self._roles:
@@ -106,16 +174,22 @@ class Bus:
             )
         if isinstance(message, self._forbidden):
             raise ProtocolError(f"{sender} may not send {kind} under this scheme")
-        record = Record(sender, recipient, message, len(message.encode()))
-        if not record.local and frozenset((sender, recipient)) not in self._links:
+        if not local and frozenset((sender, recipient)) not in self._links:
             raise ProtocolError(f"{sender} may not send {kind} to {recipient}: they are not linked")
-        self._log.append(record)
 
 
 def ask(requests: Mapping[str, Message], reply_type: type[M]) -> Conversation[dict[str, M]]:
     """Send each party its request, and return the replies, all of `reply_type`."""
+    replies = yield from ask_some(requests, reply_type)
+    if len(replies) < len(requests):
+        raise Unanswered(*(name for name in requests if name not in replies))
+    return replies
+
+
+def ask_some(requests: Mapping[str, Message], reply_type: type[M]) -> Conversation[dict[str, M]]:
+    """The replies that came in time."""
     replies = yield requests
-    return {name: _checked(name, requests[name], replies[name], reply_type) for name in requests}
+    return {n: _checked(n, requests[n], replies[n], reply_type) for n in requests if n in replies}
 
 
 def ask_one(name: str, request: Message, reply_type: type[M]) -> Conversation[M]:

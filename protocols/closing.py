@@ -19,7 +19,7 @@ _MET_MW = 1e-5
 def firm_up(
     dsos: Sequence[str], outcome: AdmmOutcome, unserved_price: float
 ) -> Conversation[Clearing]:
-    """Award the DSOs what the TSO wants; what one of them declines, the others are offered."""
+    """Award the DSOs what the TSO wants."""
     price = outcome.consensus.price
     if outcome.converged:
         awarded = outcome.bought_mw
@@ -30,9 +30,19 @@ def firm_up(
         sold = outcome.sold_mw
         awarded = yield from _choose(price, np.minimum(sold, 0), np.maximum(sold, 0))
         price, penalty = np.zeros(len(dsos)), np.full(len(dsos), unserved_price)
+    return (yield from award(dsos, awarded, price, penalty, outcome.rounds, outcome.converged))
 
+
+def award(
+    dsos: Sequence[str],
+    awarded: Floats,
+    price: Floats,
+    penalty: Floats,
+    rounds: int,
+    converged: bool,
+) -> Conversation[Clearing]:
+    """What one DSO declines, the others are offered."""
     firm, willing = np.zeros(len(dsos)), np.ones(len(dsos), bool)
-    converged = outcome.converged
     while True:
         awards = {
             dsos[i]: Award(flexibility_mw=awarded[i], price=price[i], penalty=penalty[i])
@@ -44,7 +54,7 @@ def firm_up(
         declined = np.abs(firm - awarded) * willing
         willing &= declined <= _MET_MW
         if (declined <= _MET_MW).all() or not willing.any():
-            return Clearing(flexibility_mw=firm, rounds=outcome.rounds, converged=converged)
+            return Clearing(flexibility_mw=firm, rounds=rounds, converged=converged)
         leeway = declined.sum() * willing
         awarded = yield from _choose(price, firm - leeway, firm + leeway)
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexcosim.protocols.bus import Conversation, ask, tell
+from flexcosim.protocols.bus import Conversation, tell
+from flexcosim.protocols.fallbacks import Rule, ask_or
 from flexcosim.protocols.messages.day_ahead import Prognosis, PrognosisRequest
 from flexcosim.protocols.messages.prosumers import (
     AdjustRequest,
@@ -33,17 +34,23 @@ class ShiftDesk:
     def __init__(self, names: Sequence[str], rules: ShiftRules) -> None:
         self.names, self._rules = tuple(names), rules
 
-    def open_day(self) -> Conversation[Floats]:
+    def open_day(self, periods: int) -> Conversation[Floats]:
         """Returns the baselines."""
-        self._baseline_mw = yield from self.prognoses()
-        self._given_mw = self._requests_mw = np.zeros_like(self._baseline_mw)
+        self._baseline_mw = self._given_mw = self._requests_mw = np.zeros(
+            (len(self.names), periods)
+        )
+        self._baseline_mw = yield from self.prognoses(Rule.NOTHING_SCHEDULED)
         self._prices: list[Floats] = []
         self.rounds = 0
         return self._baseline_mw
 
-    def prognoses(self) -> Conversation[Floats]:
-        replies = yield from ask(dict.fromkeys(self.names, PrognosisRequest()), Prognosis)
-        return np.array([reply.power_mw for reply in replies.values()])
+    def prognoses(self, rule: Rule = Rule.LAST_PLAN) -> Conversation[Floats]:
+        known = dict(zip(self.names, self._baseline_mw - self._given_mw, strict=True))
+        requests = dict.fromkeys(self.names, PrognosisRequest())
+        replies = yield from ask_or(
+            requests, Prognosis, rule, lambda n: Prognosis(power_mw=known[n])
+        )
+        return np.reshape([reply.power_mw for reply in replies.values()], self._given_mw.shape)
 
     def request(self, nodal: Floats | None) -> Conversation[Floats | None]:
         """One round at these prices. Returns the new profiles, or None once all is settled."""
@@ -68,7 +75,11 @@ class ShiftDesk:
             name: ShiftRequest(request_mw=wanted[i], price=None if price is None else price[i])
             for i, name in enumerate(self.names)
         }
-        plans = yield from ask(requests, ShiftPlan)
+        last = {
+            name: ShiftPlan(day_ahead_mw=given, real_time_mw=0 * given, gap=0.0)
+            for name, given in zip(self.names, self._given_mw, strict=True)
+        }
+        plans = yield from ask_or(requests, ShiftPlan, Rule.LAST_PLAN, last.__getitem__)
         self._requests_mw, self.rounds = wanted, self.rounds + 1
         self._given_mw = np.array(
             [plan.day_ahead_mw + plan.real_time_mw for plan in plans.values()]
@@ -91,12 +102,13 @@ def derive_requests(baseline_mw: Floats, price: Floats, share: float) -> Floats:
     A PTU gives in proportion to its baseline times its price above the mean, and takes in
     proportion to its price below it. None is asked to give more than its baseline.
     """
+    baseline_mw = np.maximum(baseline_mw, 0)  # noise can take it below
     energy = baseline_mw.sum(axis=1, keepdims=True)
     above = price - (price * baseline_mw).sum(axis=1, keepdims=True) / np.maximum(energy, 1e-12)
     above[np.abs(above) < 1e-6] = 0
 
     def spread(weights: Floats, total: Floats) -> Floats:
-        return np.asarray(total * weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300))
+        return np.asarray(total * weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-12))
 
     given = np.minimum(spread(baseline_mw * np.maximum(above, 0), share * energy), baseline_mw)
     return given - spread(np.maximum(-above, 0), given.sum(axis=1, keepdims=True))

@@ -19,6 +19,7 @@ class Role(StrEnum):
 
 
 Route: TypeAlias = tuple[Role, Role]
+PARTIES: list[Role] = [role for role in Role if role not in (Role.CLOCK, Role.PLANT)]
 
 
 def _frozen_array(dtype: type) -> GetPydanticSchema:

@@ -2,16 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from importlib.metadata import entry_points
 from typing import TypeAlias
 
 import numpy as np
 
 from flexcosim.agents.agent import AgentError
 from flexcosim.agents.devices.envelope import Stores
+from flexcosim.agents.plugins import Registry
 from flexcosim.protocols.wire import Floats
-
-ENTRY_POINTS = "flexcosim.strategies"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,26 +37,7 @@ def markup(costs: FlexibilityCosts, factor: float) -> FlexibilityCosts:
     return costs.scaled(factor)
 
 
-_BUILT_IN: dict[str, Strategy] = {"truthful": truthful, "markup": markup}
-_registered: dict[str, Strategy] = {}
-
-
-def register_strategy(name: str, strategy: Strategy) -> None:
-    """Let scenarios name `strategy(costs, **parameters)`, which returns the costs to report."""
-    if name in _BUILT_IN:
-        raise ValueError(f'"{name}" is a built-in strategy: choose another name')
-    _registered[name] = strategy
-
-
-def strategy_names() -> list[str]:
-    return [*_BUILT_IN, *_registered, *sorted(entry_points(group=ENTRY_POINTS).names)]
-
-
-def find_strategy(name: str) -> Strategy | None:
-    """Built in, registered, or an entry point of an installed package."""
-    if found := _BUILT_IN.get(name) or _registered.get(name):
-        return found
-    return next((point.load() for point in entry_points(group=ENTRY_POINTS, name=name)), None)
+STRATEGIES = Registry[Strategy]("strategies", {"truthful": truthful, "markup": markup})
 
 
 def as_reported(stores: Stores, strategy: Strategy, owner: str) -> Stores:

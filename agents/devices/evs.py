@@ -24,6 +24,11 @@ class Evs(Fleet):
     shortfall_price: Floats
     midnight_price: Floats
 
+    @property
+    def devices(self) -> int:
+        """A stay is named after its vehicle, then the date and time."""
+        return len({name.rsplit(" ", 2)[0] for name in self.names})
+
     def present(self, ptus: range) -> Ints:
         return np.flatnonzero((self.arrival < ptus.stop) & (self.departure > ptus.start))
 

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from flexcosim.agents.plugins import Registry
 from flexcosim.protocols.messages.local import Envelope
 from flexcosim.protocols.wire import Floats, Ints
 
@@ -32,8 +33,20 @@ class Fleet(ABC):
     names: list[str]
     initial_state: Floats
 
+    @classmethod
+    def build(
+        cls, names: list[str], hours: float, rng: np.random.Generator, /, **parameters: Any
+    ) -> "Fleet":
+        """For a user's type: the fleet that a scenario's `devices` entry describes."""
+        raise NotImplementedError(f"{cls.__name__} has no classmethod build")
+
     def __len__(self) -> int:
         return self.initial_state.size
+
+    @property
+    def devices(self) -> int:
+        """How many there are, if one can have several rows."""
+        return len(self)
 
     def present(self, ptus: range) -> Ints:
         """The devices that take part in a day."""
@@ -54,3 +67,6 @@ class Fleet(ABC):
     def worth_mwh(self, ptu: int, state: Floats) -> Floats:
         """The stored energy that spares later purchases, as `ptu` starts."""
         return self.energy_mwh(state)
+
+
+DEVICES = Registry[type[Fleet]]("devices", {}, Fleet)  # users' own: ours have keys of their own

@@ -87,9 +87,8 @@ class Feeder:
         )
         return np.asarray(np.maximum(each, total))
 
-    def is_safe(self, flow: Flow) -> bool:
-        return bool(
-            (self.voltage_excess_pu(flow) <= 0).all()
-            and (flow.line_mva <= self.grid.rating_mva).all()
-            and (self.exchange_excess_mw(flow) <= 0).all()
-        )
+    def excess(self, flow: Flow) -> float:
+        """How far the worst limit is broken, in p.u. or MW; zero or less if all hold."""
+        lines = flow.line_mva - self.grid.rating_mva
+        parts = (self.voltage_excess_pu(flow), lines, self.exchange_excess_mw(flow))
+        return max(float(np.max(part, initial=-np.inf)) for part in parts)

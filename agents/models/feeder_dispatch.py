@@ -1,7 +1,7 @@
 """The DSO's decisions within one PTU: its position, its answer to a price, its final setpoints."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,12 +10,14 @@ from flexcosim.agents.aggregation.bids import add_bid_curves
 from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.grids.power_flow import Flow, PowerFlow, VoltageCollapse
 from flexcosim.agents.models.branch_flow import branch_flow_problem
+from flexcosim.agents.models.cost_curve import CostCurve, Point, sample
+from flexcosim.agents.models.resources import Resources, aggregator_curve, safe_share, unit_curves
 from flexcosim.agents.models.units import limit_units, price_units
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.solving.solver import Solver
 from flexcosim.agents.solving.tightening import Tightener
 from flexcosim.protocols.messages.local import GridForecast, Nowcast
-from flexcosim.protocols.messages.market import Award, BidCurve, PriceSignal
+from flexcosim.protocols.messages.market import Award, BidCurve, PriceSignal, ResourceOrder
 from flexcosim.protocols.wire import Floats
 
 _SPARE_MW = 1e-5
@@ -69,18 +71,44 @@ class FeederDispatch:
             np.array([bid.reference_mw for bid in bids]),
             np.zeros(now.load_mw.size),
         )
-        if not self._is_safe():
+        if self._excess(self.setpoints) > 0:
             self._make_safe(problem.copy(), expected_price)
-        self._position_mw = float(self._flow().import_mw)
-        problem.equate("sold", self._position_mw)
         # A DSO sheds load for its own limits, never for sale.
         # The watts to spare keep its limits from pinning the problem to a single point.
         shed = self.setpoints.unserved_mw
         problem.bound("unserved", 0, shed + _SPARE_MW * (shed > 0))
-        self._at_position = self.setpoints
         self.problem = problem
-        self._solver = Solver(_with_award(problem), self._subject)
-        return self._position_mw
+        self._curves = unit_curves(
+            units, self.reference_mw, range_mw, day.bid[slot], day.down_bid[slot]
+        )
+        self._curves += map(aggregator_curve, bids)
+        return self._take_position()
+
+    def hold(self, import_mw: float) -> float:
+        """Move the position as near to this import as its bids reach, and return it."""
+        lowest, highest = self._price_range()
+        award = Award(
+            flexibility_mw=self._position_mw - import_mw,
+            price=(highest + lowest) / 2,
+            penalty=(highest - lowest) / 2,
+        )
+        self.commit(award)
+        return self._take_position()
+
+    def cost_curve(self, steps: int) -> CostCurve:
+        return sample(self._respond, self._price_range(), steps)
+
+    def offer_resources(self, prequalified: bool) -> BidCurve:
+        self._prequalified = prequalified
+        self._offered = self.resources.prequalified(self._bears) if prequalified else self.resources
+        return self._offered.bids()
+
+    def call_resources(self, order: ResourceOrder) -> float:
+        """Both sides at once can be unsafe where neither is alone, so it checks again."""
+        moves = self._offered.moves_mw(order.up_mw, order.down_mw)
+        share = safe_share(self._bears, 0 * moves, moves) if self._prequalified else 1.0
+        self.setpoints = self._moved(share * moves)
+        return self._position_mw - float(self._flow(self.setpoints).import_mw)
 
     def propose(self, signal: PriceSignal) -> Floats:
         """Minimise cost - price x flexibility + rho / 2 x (flexibility - target)^2."""
@@ -102,17 +130,49 @@ class FeederDispatch:
     def adopt(self, solution: Solution) -> float:
         """Take a solution's setpoints, and return their flexibility by the AC flow."""
         self.setpoints = _setpoints(solution)
-        return self._position_mw - float(self._flow().import_mw)
+        return self._position_mw - float(self._flow(self.setpoints).import_mw)
 
     def withdraw(self) -> None:
         """Go back to the position, which is known to be safe."""
         self.setpoints, self._tightener = self._at_position, Tightener()
 
-    def _is_safe(self) -> bool:
+    def _take_position(self) -> float:
+        self._at_position = at = self.setpoints
+        flow = self._flow(at)
+        self._position_mw, self._borne = float(flow.import_mw), max(self._feeder.excess(flow), 0)
+        self.problem.equate("sold", self._position_mw)
+        self._solver = Solver(_with_award(self.problem), self._subject)
+        self.resources = Resources.of(self._curves, np.r_[at.output_mw, -at.consumption_mw])
+        return self._position_mw
+
+    def _price_range(self) -> tuple[float, float]:
+        """Past its own bids, with room for losses. Beyond that only wasting power is left."""
+        prices = self.resources.up.cost if self.resources.owner.size else np.zeros(1)
+        room = 0.3 * np.abs(prices) + 10
+        return float((prices - room).min()), float((prices + room).max())
+
+    def _respond(self, price: float) -> Point:
+        problem = self._solver.problem
+        problem.cost[problem["flexibility"]], problem.curvature[problem["flexibility"]] = -price, 0
+        solution = self._tightener.settle(self._solver)
+        flexibility = float(solution["flexibility"][0])
+        return Point(flexibility, solution.objective + price * flexibility, price)
+
+    def _moved(self, moves_mw: Floats) -> Setpoints:
+        at = self._at_position
+        units, aggregators = np.split(moves_mw, [at.output_mw.size])
+        return replace(
+            at, output_mw=at.output_mw + units, consumption_mw=at.consumption_mw - aggregators
+        )
+
+    def _bears(self, moves_mw: Floats) -> bool:
+        return self._excess(self._moved(moves_mw)) <= self._borne + 1e-7
+
+    def _excess(self, setpoints: Setpoints) -> float:
         try:
-            return self._feeder.is_safe(self._flow())
+            return self._feeder.excess(self._flow(setpoints))
         except VoltageCollapse:
-            return False
+            return np.inf
 
     def _make_safe(self, problem: Problem, expected_price: float) -> None:
         """Each move costs what its bid loses against the expected price, so none is for profit."""
@@ -122,10 +182,8 @@ class FeederDispatch:
         problem.cost[problem["current"]] = _LEAST_EFFORT * self._feeder.grid.resistance_pu
         self.setpoints = _setpoints(Tightener().settle(Solver(problem, self._subject)))
 
-    def _flow(self) -> Flow:
-        loads = self._feeder.net_loads(
-            self._now.load_mw, self._now.load_mvar, **vars(self.setpoints)
-        )
+    def _flow(self, setpoints: Setpoints) -> Flow:
+        loads = self._feeder.net_loads(self._now.load_mw, self._now.load_mvar, **vars(setpoints))
         return self._power_flow.solve(*loads)
 
 

@@ -37,7 +37,7 @@ class RestCost:
         self._cost = np.concatenate([cost for _, cost in curves])
 
     def __call__(self, slots: Ints, rest: Floats) -> Floats:
-        return np.interp(rest + slots * self._pitch, self._rest, self._cost)
+        return np.asarray(np.interp(rest + slots * self._pitch, self._rest, self._cost))
 
 
 def search(

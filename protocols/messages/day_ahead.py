@@ -6,7 +6,19 @@ the powers and prices of offers and orders hold two profiles in a row: the lowes
 
 from typing import ClassVar, Literal
 
-from flexcosim.protocols.wire import FloatField, IntField, Message, Payload, Role, Route, between
+import numpy as np
+
+from flexcosim.protocols.wire import (
+    FloatField,
+    Floats,
+    IntField,
+    Ints,
+    Message,
+    Payload,
+    Role,
+    Route,
+    between,
+)
 
 _PARENTS = [Role.DSO, Role.AGGREGATOR]
 _TO_CHILD = between(_PARENTS, Role.AGGREGATOR)
@@ -25,6 +37,13 @@ class Prognosis(Message):
     routes: ClassVar[frozenset[Route]] = between(Role.DSO, Role.TSO) | _TO_PARENT
     power_mw: FloatField
     reserve_mw: FloatField | None = None  # up and down, if `power_mw` is a reference profile
+
+    @classmethod
+    def with_reserve(cls, profiles_mw: Floats, direction: Ints) -> "Prognosis":
+        """It rests on the highest profile where it holds up-reserve, and else on the lowest."""
+        low, high = np.split(profiles_mw, 2)
+        reserve = (high - low) * np.array([direction > 0, direction < 0])
+        return cls(power_mw=np.where(direction > 0, high, low), reserve_mw=reserve)
 
 
 class Procedure(Payload):
@@ -160,3 +179,4 @@ class RecoveryTerms(Message):
     end_price: float  # of a MWh still in store at the day's end
     below_mw: FloatField
     above_mw: FloatField
+    plan_stands: bool = True  # false if the activation was not completed

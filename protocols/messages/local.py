@@ -4,7 +4,16 @@ from enum import StrEnum
 from typing import ClassVar
 
 from flexcosim.protocols.messages.day_ahead import Procedure
-from flexcosim.protocols.wire import FloatField, IntField, Message, Payload, Role, Route, between
+from flexcosim.protocols.wire import (
+    PARTIES,
+    FloatField,
+    IntField,
+    Message,
+    Payload,
+    Role,
+    Route,
+    between,
+)
 
 _OPERATORS = [Role.TSO, Role.DSO]
 
@@ -16,10 +25,36 @@ class Stage(StrEnum):
 
 
 class Gate(Message):
-    """A stage opens."""
+    """A stage opens for the TSO. For the rest it closes: they act on what they have heard."""
 
-    routes: ClassVar[frozenset[Route]] = between(Role.CLOCK, _OPERATORS)
+    routes: ClassVar[frozenset[Route]] = between(Role.CLOCK, PARTIES)
     stage: Stage
+
+
+class HandoverRequest(Message):
+    routes: ClassVar[frozenset[Route]] = between(Role.CLOCK, PARTIES)
+
+
+class Handover(Message):
+    """All that a party takes from one day into the next."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.CLOCK, PARTIES) | between(PARTIES, Role.CLOCK)
+    state: dict[str, FloatField]
+
+
+class Telemetry(Message):
+    """The TSO's meters show each DSO's import, and its Gencos follow them."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.PLANT, Role.TSO)
+    import_mw: FloatField
+
+
+class MeritOrderReport(Message):
+    """A DSO files its private merit order, against which the audit scores guesses."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.DSO, Role.PLANT)
+    edges_mw: FloatField  # of its steps, as flexibility
+    price: FloatField
 
 
 class GridForecast(Message):

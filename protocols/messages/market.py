@@ -2,6 +2,8 @@
 
 from typing import ClassVar
 
+import numpy as np
+
 from flexcosim.protocols.messages.sparse import SparseProblem
 from flexcosim.protocols.wire import FloatField, Message, Role, Route, between
 
@@ -31,15 +33,62 @@ class BidCurve(Message):
     """What an aggregator consumes in this PTU if left alone, and how it can depart from that.
 
     It asks `up_price` for consuming less and pays `down_price` for consuming more. Steps stand in
-    merit order.
+    merit order. A DSO's curve counts from its position.
     """
 
-    routes: ClassVar[frozenset[Route]] = between(Role.AGGREGATOR, _PARENTS)
+    routes: ClassVar[frozenset[Route]] = between(Role.AGGREGATOR, _PARENTS) | between(
+        Role.DSO, Role.MARKET
+    )
     reference_mw: float
     up_mw: FloatField
     up_price: FloatField
     down_mw: FloatField
     down_price: FloatField
+
+    @classmethod
+    def without_steps(cls, reference_mw: float) -> "BidCurve":
+        none = np.empty(0)
+        return cls(
+            reference_mw=reference_mw, up_mw=none, up_price=none, down_mw=none, down_price=none
+        )
+
+
+class CurveRequest(Message):
+    """Asks a DSO for a curve of at most `steps` steps, on all of which its grid is safe."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.MARKET, Role.DSO)
+    steps: int
+
+
+class ResourceRequest(Message):
+    """Asks a DSO to pass on its resources' own bids: all, or those that its grid can bear."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.MARKET, Role.DSO)
+    prequalified: bool
+
+
+class Bids(Message):
+    """A curve for each DSO, for the TSO to clear against its Gencos."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.MARKET, Role.TSO)
+    curves: tuple[BidCurve, ...]
+
+
+class Acceptance(Message):
+    """By DSO, what the TSO takes of each side of its curve, and the price at its bus."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.TSO, Role.MARKET)
+    up_mw: FloatField
+    down_mw: FloatField
+    price: FloatField
+
+
+class ResourceOrder(Message):
+    """The resources behind these volumes of each side's merit order are to deliver."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.MARKET, Role.DSO)
+    up_mw: float
+    down_mw: float
 
 
 class FlexRequest(Message):
@@ -47,6 +96,7 @@ class FlexRequest(Message):
 
     routes: ClassVar[frozenset[Route]] = between(Role.TSO, Role.MARKET)
     need_mw: float
+    absent: tuple[str, ...] = ()  # DSOs that gave no position, and so cannot trade
 
 
 class PriceSignal(Message):

@@ -37,6 +37,7 @@ class ShiftTask(Message):
     """For a DSO with prosumers: the scenario's request, if any, and the wholesale price."""
 
     routes: ClassVar[frozenset[Route]] = between(Role.PLANT, Role.DSO)
+    periods: int
     request_mw: FloatField | None
     price: FloatField | None
 

@@ -1,45 +1,46 @@
-"""flexcosim's public API: the names in `__all__`. Everything in its subpackages is internal."""
+"""flexcosim's public API: the names in `__all__`, and `flexcosim.extend`. The rest is internal."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from flexcosim.agents.aggregation.strategies import FlexibilityCosts, register_strategy
     from flexcosim.sims.api import run, study
+    from flexcosim.sims.audit.audit import audit
+    from flexcosim.sims.comparison import compare
     from flexcosim.sims.errors import FlexcosimError, InputError, RunError
     from flexcosim.sims.examples import copy_example, list_examples
     from flexcosim.sims.results.folder import Results, load_results
 
 __all__ = [
     "FlexcosimError",
-    "FlexibilityCosts",
     "InputError",
     "Results",
     "RunError",
+    "audit",
+    "compare",
     "copy_example",
     "list_examples",
     "load_results",
-    "register_strategy",
     "run",
     "study",
 ]
-_HOMES = (  # the quickest to import first
-    "sims.errors",
-    "sims.examples",
-    "agents.aggregation.strategies",
-    "sims.results.folder",
-    "sims.api",
-)
+_HOMES = {
+    "sims.errors": ("FlexcosimError", "InputError", "RunError"),
+    "sims.examples": ("copy_example", "list_examples"),
+    "sims.results.folder": ("Results", "load_results"),
+    "sims.api": ("run", "study"),
+    "sims.audit.audit": ("audit",),
+    "sims.comparison": ("compare",),
+}
 
 
 def __getattr__(name: str) -> Any:
     """Solvers take seconds to import, so each name is loaded when it is first used."""
     if name == "__version__":
         return import_module("importlib.metadata").version("flexcosim")
-    for home in _HOMES if name in __all__ else ():
-        module = import_module(f"flexcosim.{home}")
-        if hasattr(module, name):
-            return getattr(module, name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"flexcosim.{home}"), name)
     raise AttributeError(f"module 'flexcosim' has no attribute '{name}'")
 
 

@@ -10,7 +10,27 @@ from flexcosim.protocols.messages.local import DsoSchedule
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement.exchange import Exchange, aggregation_error
-from flexcosim.sims.world.system import Feeders
+from flexcosim.sims.world.system import Feeders, System
+
+
+def record_day_ahead(
+    tables: Tables,
+    system: System,
+    day: range,
+    records: list[Record],
+    exchanges: dict[str, Exchange],
+    plans: dict[str, Floats],
+) -> None:
+    """What is delivered is what the devices really plan, whatever their aggregator has said."""
+    record_schedules(tables, system, day, records)
+    for name, exchange in exchanges.items():
+        delivered = exchange.committed_mw
+        if name in plans and exchange.rounds:
+            members = [
+                n for n in (name, *system.tree.below(name)) if n not in system.guarding.withheld
+            ]
+            delivered = np.sum([plans[n] for n in members], axis=0).ravel()[: delivered.size]
+        record_exchange(tables, day, name, exchange, delivered)
 
 
 def record_exchange(

@@ -4,7 +4,10 @@ from itertools import chain
 
 import numpy as np
 
-from flexcosim.protocols.bus import TSO
+from flexcosim.protocols.bus import TSO, Record
+from flexcosim.protocols.fallbacks import Fallback
+from flexcosim.protocols.messages.local import MeritOrderReport
+from flexcosim.protocols.messages.protected import BudgetSpent
 from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement import ledger
 from flexcosim.sims.settlement.costs import market_costs, system_costs
@@ -36,6 +39,32 @@ def record(tables: Tables, delivery: Delivery, whole_day: bool) -> None:
         ledger.remuneration_payments(delivery),
     )
     ledger.record_payments(tables, ptu, payments)
+
+
+def record_notes(tables: Tables, ptu: int, stage: str, records: list[Record]) -> None:
+    """What parties noted in their own logs."""
+    for note in records:
+        match note.message:
+            case Fallback(rule=rule, missing=missing):
+                tables.add(
+                    "fallbacks",
+                    ptu,
+                    stage=stage,
+                    party=note.sender,
+                    missing=missing,
+                    rule=rule.value,
+                )
+            case BudgetSpent(epsilon=epsilon):
+                tables.add("privacy_budget", ptu, aggregator=note.sender, epsilon=epsilon)
+            case MeritOrderReport(edges_mw=edges, price=price):
+                tables.add(
+                    "merit_order",
+                    ptu,
+                    dso=note.sender,
+                    from_mw=edges[:-1],
+                    to_mw=edges[1:],
+                    price=price,
+                )
 
 
 def _market(tables: Tables, delivery: Delivery) -> None:

@@ -36,6 +36,7 @@ def summarise(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, Any]:
         "rounds_median": float(market["rounds"].median()),
         "rounds_max": int(market["rounds"].max()),
         **traffic(tables["messages"]),
+        **_mishaps(tables),
         "settlement_residual": float(tables["accounts"]["balance"].sum()),
     }
 
@@ -87,10 +88,20 @@ def _reserve(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, float]:
     }
 
 
+def _mishaps(tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    if undelivered := int((~tables["messages"]["delivered"]).sum()):
+        found = {"undelivered_messages": undelivered, "fallbacks": len(tables.get("fallbacks", ()))}
+    if "privacy_budget" in tables:
+        spent = tables["privacy_budget"].groupby("aggregator")["epsilon"].sum()
+        found["privacy_budget"] = float(spent.max())
+    return found
+
+
 def traffic(messages: pd.DataFrame) -> dict[str, int]:
     """What the parties told each other, without their own clocks, meters and switches."""
     shared = messages[~messages["local"]]
-    return {"messages": len(shared), "bytes": int(shared["bytes"].sum())}
+    return {"messages": int(shared["copies"].sum()), "bytes": int(shared["bytes"].sum())}
 
 
 def balances(ledger: pd.DataFrame) -> pd.DataFrame:

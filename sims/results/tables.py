@@ -49,11 +49,19 @@ class Tables:
             recipient=np.array([record.recipient for record in records], object),
             type=np.array([type(record.message).__name__ for record in records], object),
             local=np.array([record.local for record in records], bool),
-            bytes=np.array([record.size for record in records], np.int64),
+            bytes=np.array([record.size * record.copies for record in records], np.int64),
+            copies=np.array([record.copies for record in records], np.int64),
+            delivered=np.array([record.delivered for record in records], bool),
+            seconds=np.array([record.seconds for record in records], float),
             body=np.array(
                 ["" if r.local else r.message.encode().decode() for r in records], object
             ),
         )
+
+    def take(self) -> dict[str, pd.DataFrame]:
+        """All rows so far, which it then forgets."""
+        frames, self._parts = self.frames(), {}
+        return frames
 
     def frames(self) -> dict[str, pd.DataFrame]:
         frames = {}

@@ -10,6 +10,7 @@ from flexcosim.sims.scenario.aggregation import Aggregation
 from flexcosim.sims.scenario.base import NonNegative, Positive, Series, Table
 from flexcosim.sims.scenario.devices import AggregatorSpec
 from flexcosim.sims.scenario.operators import DsoSpec, TsoSpec
+from flexcosim.sims.scenario.privacy import FaultsSpec, Protections
 from flexcosim.sims.scenario.prosumers import Milp, ProsumersSpec
 
 FORMAT = 1
@@ -86,7 +87,7 @@ class Weather(Table):
 
 
 class Market(Table):
-    scheme: str = Field("admm", description="`admm`, `monolithic` or `tso-only`.")
+    scheme: str = Field("admm", description="One of [the schemes](market.md#schemes), or your own.")
     need_mw: Annotated[dict[int, Series], BeforeValidator(_bus_keys)] = Field(
         {}, description="By TSO bus: load that was not forecast. Positive is a need for upward."
     )
@@ -98,6 +99,9 @@ class Market(Table):
     )
     bid_steps: Annotated[int, Field(ge=1)] = Field(
         4, description="Most steps, each way, in an aggregator's bid curve."
+    )
+    curve_steps: Annotated[int, Field(ge=1, le=1000)] = Field(
+        8, description="Under `hierarchical`, the most steps in a DSO's bid curve."
     )
     recovery_hours: Positive = Field(
         1.0, description="The time constant with which devices return to their plan."
@@ -128,6 +132,8 @@ class Scenario(Table):
     activation: ActivationSpec = Field(ActivationSpec(), description="The DSOs' day-ahead plan.")
     prosumers: ProsumersSpec = Field(ProsumersSpec(), description="The exchange with prosumers.")
     milp: Milp = Field(Milp(), description="Unit commitment and the rescheduling of appliances.")
+    protections: Protections = Field(Protections(), description="Of privacy, in `run`.")
+    faults: FaultsSpec = Field(FaultsSpec(), description="On the bus, in `run` and `study market`.")
     tso: TsoSpec | None = Field(None, description="The transmission system.")
     dsos: list[DsoSpec] = Field([], description="The feeders.")
     aggregators: list[AggregatorSpec] = Field([], description="The aggregators.")

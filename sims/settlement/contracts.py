@@ -1,8 +1,12 @@
 """What was agreed, as read from the bus's log. Settlement looks into no agent."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
 
 from flexcosim.protocols.bus import Record
+from flexcosim.protocols.fallbacks import Fallback, Rule
 from flexcosim.protocols.messages.day_ahead import Prognosis
 from flexcosim.protocols.messages.market import (
     Activation,
@@ -12,38 +16,70 @@ from flexcosim.protocols.messages.market import (
     NodalPrices,
     Position,
 )
+from flexcosim.protocols.messages.protected import Statement
 from flexcosim.protocols.wire import Floats
-from flexcosim.sims.settlement.exchange import Exchange
+from flexcosim.sims.settlement.exchange import Exchange, read_exchanges
+from flexcosim.sims.world.system import System
 
 
 class Contracts:
-    """The last word of each kind, by party. Profiles cover the current day."""
+    """One day's: the last word of each kind, by party. Where none was heard, the fallback's."""
 
     need_mw: float
-    clearing: Clearing
     nodal_price: Floats
 
-    def __init__(self) -> None:
-        self.schedule_mw: dict[str, Floats] = {}
-        self.exchanges: dict[str, Exchange] = {}
-        self.position_mw: dict[str, float] = {}
-        self.bids: dict[str, BidCurve] = {}
-        self.activated_mw: dict[str, float] = {}
-
-    def read(self, records: Iterable[Record]) -> None:
+    def __init__(self, day_ahead: Iterable[Record], system: System, periods: int) -> None:
+        self._dsos, self._parents = list(system.dsos), system.parents
+        records = list(self._unmasked(day_ahead))
+        self.exchanges = read_exchanges(records, self._parents, periods)
+        self.schedule_mw = dict.fromkeys([*self._dsos, *self._parents], np.zeros(periods))
+        void = []
         for record in records:
+            if isinstance(record.message, Prognosis) and record.delivered:
+                self.schedule_mw[record.sender] = record.message.power_mw
+            elif (
+                isinstance(record.message, Fallback) and record.message.rule is Rule.ACTIVATION_VOID
+            ):
+                void += [
+                    n for n in system.tree.below(record.sender) if not system.tree.nodes[n].homes
+                ]
+        for name in void:
+            kept = self.exchanges[name]
+            self.exchanges[name] = Exchange.at_baseline(kept.parent, kept.baseline_mw)
+            self.schedule_mw[name] = kept.baseline_mw
+
+    def read_ptu(self, slot: int, records: Iterable[Record]) -> None:
+        scheduled = {name: float(profile[slot]) for name, profile in self.schedule_mw.items()}
+        self.position_mw = {dso: scheduled[dso] for dso in self._dsos}
+        self.bids = {name: BidCurve.without_steps(scheduled[name]) for name in self._parents}
+        self.activated_mw = dict.fromkeys(self._parents, 0.0)
+        self.clearing = Clearing(
+            flexibility_mw=np.zeros(len(self._dsos)), rounds=0, converged=False
+        )
+        for record in self._unmasked(records):
             match record.message:
-                case Prognosis(power_mw=profile):
-                    self.schedule_mw[record.sender] = profile
+                case FlexRequest(need_mw=need):  # the TSO's own figures stand, heard or not
+                    self.need_mw = need
+                case NodalPrices(price=price):
+                    self.nodal_price = price
+                case _ if not record.delivered:
+                    pass
                 case Position(import_mw=position):
                     self.position_mw[record.sender] = position
-                case BidCurve() as curve:
+                case BidCurve() as curve if record.sender in self.bids:
                     self.bids[record.sender] = curve
                 case Activation(flexibility_mw=flexibility):
                     self.activated_mw[record.recipient] = flexibility
-                case FlexRequest(need_mw=need):
-                    self.need_mw = need
                 case Clearing() as clearing:
                     self.clearing = clearing
-                case NodalPrices(price=price):
-                    self.nodal_price = price
+
+    def _unmasked(self, records: Iterable[Record]) -> Iterator[Record]:
+        """With each statement as the plain exchange that it stands for."""
+        for record in records:
+            if not isinstance(filed := record.message, Statement):
+                yield record
+                continue
+            child, parent = record.sender, self._parents[record.sender]
+            yield replace(record, sender=parent, recipient=child, message=filed.request)
+            if filed.reply is not None:
+                yield replace(record, recipient=parent, message=filed.reply)

@@ -39,6 +39,10 @@ class Exchange:
     bytes: int = 0
     _answering: bool = field(default=False, repr=False)
 
+    @classmethod
+    def at_baseline(cls, parent: str, baseline_mw: Floats) -> "Exchange":
+        return cls(parent, baseline_mw, baseline_mw, baseline_mw)
+
     def reference_of(self, profiles_mw: Floats) -> Floats:
         if self.direction is None:
             return profiles_mw
@@ -53,7 +57,7 @@ class Exchange:
         return (high - low) * (self.direction > 0), (high - low) * (self.direction < 0)
 
     def read(self, record: Record) -> None:
-        self.bytes += record.size
+        self.bytes += record.size * record.copies
         match record.message:
             case FlexOrder() as order:
                 self.ordered_mw, self.converged, self._answering = (
@@ -76,18 +80,24 @@ class Exchange:
                 self.rounds += 1
 
 
-def read_exchanges(records: Iterable[Record], parents: dict[str, str]) -> dict[str, Exchange]:
-    """By aggregator. Each exchange starts with the child's baseline."""
+def read_exchanges(
+    records: Iterable[Record], parents: dict[str, str], periods: int
+) -> dict[str, Exchange]:
+    """By aggregator, as its parent knows it. Each starts with the child's baseline, if one came."""
     exchanges: dict[str, Exchange] = {}
     for record in records:
         upward = parents.get(record.sender) == record.recipient
+        if upward and not record.delivered:
+            continue
         child = record.sender if upward else record.recipient
         if upward and child not in exchanges and isinstance(record.message, Prognosis):
-            baseline = record.message.power_mw
-            exchanges[child] = Exchange(record.recipient, baseline, baseline, baseline)
+            exchanges[child] = Exchange.at_baseline(record.recipient, record.message.power_mw)
         if child in exchanges and (upward or parents[child] == record.sender):
             exchanges[child].read(record)
-    return {child: exchanges[child] for child in parents}
+    return {
+        child: exchanges.get(child) or Exchange.at_baseline(parent, np.zeros(periods))
+        for child, parent in parents.items()
+    }
 
 
 def aggregation_error(baseline_mw: Floats, ordered_mw: Floats, delivered_mw: Floats) -> float:

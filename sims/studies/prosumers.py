@@ -74,8 +74,8 @@ class _Study:
             self._bus.join(
                 Requester(REQUESTER, ShiftDesk(tree.children(REQUESTER), rules.shifting))
             )
-        aggregators = make_aggregators(tree, feeders.horizon, 1.0)
-        for agent in (*make_dsos(feeders, rules, None), *aggregators, *make_prosumers(feeders)):
+        aggregators = make_aggregators(tree, feeders.horizon)
+        for agent in (*make_dsos(feeders, rules), *aggregators, *make_prosumers(feeders)):
             self._bus.join(agent)
 
     def handle(self, message: Message, sender: str) -> None:
@@ -103,7 +103,7 @@ class _Study:
         records = self._bus.drain()
         self.tables.add_messages(day.start, "day-ahead", records)
         record_schedules(self.tables, feeders, day, records)
-        exchanges = read_exchanges(records, feeders.parents)
+        exchanges = read_exchanges(records, feeders.parents, len(day))
         for name, exchange in exchanges.items():
             record_exchange(self.tables, day, name, exchange, exchange.committed_mw)
         return exchanges

@@ -51,7 +51,7 @@ def activate(feeders: Feeders, rules: DayAheadRules) -> Activated:
         forbidden_messages(rules.activation.procedure),
     )
     bus.join(PriceTaker())
-    for agent in (*make_dsos(feeders, rules, None), *make_aggregators(tree, feeders.horizon, 1.0)):
+    for agent in (*make_dsos(feeders, rules), *make_aggregators(tree, feeders.horizon)):
         bus.join(agent)
     sites = {name: Site(node, feeders.horizon.hours) for name, node in tree.nodes.items()}
     positions = {}
@@ -65,5 +65,5 @@ def activate(feeders: Feeders, rules: DayAheadRules) -> Activated:
     costs = {name: site.contract_cost(schedules[name]) for name, site in sites.items()}
     log = bus.drain()
     return Activated(
-        feeders, positions, read_exchanges(log, dict(tree.links())), schedules, costs, log
+        feeders, positions, read_exchanges(log, feeders.parents, len(ptus)), schedules, costs, log
     )

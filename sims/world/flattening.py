@@ -32,7 +32,7 @@ def flatten(
 ) -> Flattened:
     """The whole horizon is planned at once, also if it is longer than a day."""
     bus = Bus(tree.links(), forbidden_messages(procedure))
-    for aggregator in make_aggregators(tree, horizon, recovery_hours=1.0):
+    for aggregator in make_aggregators(tree, horizon):
         bus.join(aggregator)
     sites = {name: Site(node, horizon.hours) for name, node in tree.nodes.items()}
     task = FlattenRequest(base_flow_mw=base_flow_mw, procedure=procedure)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexcosim.agents.agent import State
 from flexcosim.protocols.messages.local import GridSetpoints
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.world.networks import Network
@@ -30,6 +31,14 @@ class Generation:
         self._on = (terms.initial_ptus > 0) | ~terms.switched
         self._output_mw: Floats | None = None
         self._energy_mwh = terms.initial_mwh
+
+    def hand_over(self) -> State:
+        last = {} if self._output_mw is None else {"output_mw": self._output_mw}
+        return {"on": self._on.astype(float), "energy_mwh": self._energy_mwh, **last}
+
+    def take_over(self, state: State) -> None:
+        self._on, self._energy_mwh = state["on"] > 0, state["energy_mwh"]
+        self._output_mw = state.get("output_mw")
 
     def step(self, ptu: int, wanted: GridSetpoints) -> GridReading:
         units, now = self._network.units, self._network.nowcast(ptu, 0)

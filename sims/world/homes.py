@@ -66,7 +66,7 @@ class HomesSite:
         names = [f"appliance{i + 1}" for i in present] + [
             f"adjustable{i + 1}" for i in range(len(self._loads))
         ]
-        self._names = np.array(names, object)
+        self.names = np.array(names, object)
         self._kinds = np.repeat(
             np.array(["appliance", "adjustable_load"], object), [present.size, len(self._loads)]
         )
@@ -87,7 +87,7 @@ class HomesSite:
         given = day.baseline_mw[:, slot] - loads
         cost = np.concatenate([paid, hours * told.price * np.abs(given)])
         return HomesReading(
-            names=self._names,
+            names=self.names,
             kinds=self._kinds,
             power_mw=np.concatenate([running, loads]),
             state=np.concatenate([np.isfinite(self._started), np.zeros(loads.size)]),

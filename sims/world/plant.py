@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexcosim.agents.agent import State
 from flexcosim.agents.grids.power_flow import Flow, PowerFlow
 from flexcosim.agents.grids.shift_factors import shift_factors
 from flexcosim.protocols.bus import PLANT, TSO
-from flexcosim.protocols.messages.local import (
-    GridSetpoints,
-)
+from flexcosim.protocols.messages.local import GridSetpoints, Telemetry
 from flexcosim.protocols.wire import Floats, Message, Role
 from flexcosim.sims.world.generation import Generation, GridReading
 from flexcosim.sims.world.premises import Premises
 from flexcosim.sims.world.readings import SiteReading
+from flexcosim.sims.world.site import Site
 from flexcosim.sims.world.system import System
 
 
@@ -65,13 +65,35 @@ class Plant:
         else:
             self.premises.handle(message, sender)
 
-    def step(self, ptu: int) -> Meters:
-        sites = self.premises.step(ptu)
+    def hand_over(self) -> State:
+        parts = self._stateful().items()
+        return {f"{name}/{key}": v for name, part in parts for key, v in part.hand_over().items()}
+
+    def take_over(self, state: State) -> None:
+        by_part: dict[str, dict[str, Floats]] = {name: {} for name in self._stateful()}
+        for place, values in state.items():
+            name, key = place.split("/", 1)
+            by_part[name][key] = values
+        for name, part in self._stateful().items():
+            part.take_over(by_part[name])
+
+    def _stateful(self) -> dict[str, Generation | Site]:
+        return {**self._units, **self.premises.sites}
+
+    def step_feeders(self, ptu: int) -> Telemetry:
+        """The first half of a PTU: all that lies below the TSO's meters."""
+        sites, dsos = self.premises.step(ptu), self._system.dsos
         totals = self._system.tree.totals({n: r.power_mw.sum() for n, r in sites.items()})
         consumption = {name: float(total) for name, total in totals.items()}
-        grids = {n: units.step(ptu, self._for_grids.pop(n)) for n, units in self._units.items()}
-        flows = {name: self._flow(name, grids[name], consumption) for name in self._system.dsos}
+        grids = {name: self._units[name].step(ptu, self._for_grids.pop(name)) for name in dsos}
+        flows = {name: self._flow(name, grids[name], consumption) for name in dsos}
+        self._below = sites, consumption, grids, flows
+        return Telemetry(import_mw=np.array([flow.import_mw for flow in flows.values()]))
 
+    def meter(self, ptu: int) -> Meters:
+        """The second half: the TSO's units, and then all readings."""
+        sites, consumption, grids, flows = self._below
+        grids = {TSO: self._units[TSO].step(ptu, self._for_grids.pop(TSO)), **grids}
         tso, grid = grids[TSO], self._system.transmission.grid
         injection = grid.by_bus(self._system.transmission.units.positions, tso.output_mw)
         injection += tso.unserved_mw - tso.surplus_mw - tso.load_mw

@@ -1,5 +1,7 @@
 """All that lies behind aggregators' meters, and what the world tells their DSOs of prosumers."""
 
+import numpy as np
+
 from flexcosim.protocols.bus import Bus
 from flexcosim.protocols.messages.local import DeviceSetpoints, DeviceState
 from flexcosim.protocols.messages.prosumers import HomesSetpoints, RealTimePrice, ShiftTask
@@ -32,17 +34,21 @@ class Premises:
     def tasks(self, ptus: range) -> dict[str, Message]:
         feeders, request = self._feeders, self._feeders.prices.request_mw
         task = ShiftTask(
+            periods=len(ptus),
             request_mw=None if request is None else request[ptus],
             price=None if feeders.scenario.prices.energy is None else feeders.prices.energy[ptus],
         )
         return dict.fromkeys(self._requesters, task)
 
-    def take_contracts(self, bus: Bus) -> None:
-        for name, site in self.sites.items():
-            site.contract(ask_schedule(bus, name))
+    def take_contracts(self, bus: Bus) -> dict[str, Floats]:
+        """Returns what each one's own devices plan in all: the lowest and the highest profile."""
+        return {name: site.contract(ask_schedule(bus, name)) for name, site in self.sites.items()}
 
     def observations(self, slot: int) -> dict[str, Message]:
-        return {n: DeviceState(slot=slot, energy_mwh=s.energy_mwh()) for n, s in self.sites.items()}
+        return {
+            **{n: DeviceState(slot=slot, energy_mwh=s.energy_mwh()) for n, s in self.sites.items()},
+            **dict.fromkeys(self._homes, DeviceState(slot=slot, energy_mwh=np.empty(0))),
+        }
 
     def real_time_prices(self, ptu: int, slot: int) -> dict[str, Message]:
         price = self._feeders.prices.real_time

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from flexcosim.agents.agent import State
 from flexcosim.agents.devices.envelope import Stores, join
 from flexcosim.protocols.bus import PLANT, Bus
 from flexcosim.protocols.messages.local import DeviceForecast, DeviceSchedule, ScheduleRequest
@@ -14,6 +15,12 @@ class Site:
     def __init__(self, node: Node, hours: float) -> None:
         self._node, self._fleets, self._hours = node, node.fleets, hours
         self._states = [fleet.initial_state for fleet in node.fleets]
+
+    def hand_over(self) -> State:
+        return {str(number): state for number, state in enumerate(self._states)}
+
+    def take_over(self, state: State) -> None:
+        self._states = [state[str(number)] for number in range(len(self._fleets))]
 
     def open_day(self, ptus: range) -> DeviceForecast:
         self._first, self._rows = ptus.start, [fleet.present(ptus) for fleet in self._fleets]
@@ -28,11 +35,12 @@ class Site:
         node = self._node
         return DeviceForecast(envelope=envelope, min_mw=node.min_mw[ptus], max_mw=node.max_mw[ptus])
 
-    def contract(self, schedule: DeviceSchedule) -> None:
-        """Note the ranges of power and energy that the owners are paid for."""
+    def contract(self, schedule: DeviceSchedule) -> Floats:
+        """Note the ranges that the owners are paid for, and return the two total profiles."""
         stores = self._stores
         powers = [mw.reshape(stores.shape) for mw in (schedule.low_mw, schedule.high_mw)]
         self._contracted = [*powers, *map(stores.trajectory, powers)]
+        return np.asarray(np.sum(powers, axis=1))
 
     def contract_cost(self, schedule: DeviceSchedule) -> Floats:
         """What a schedule's ranges cost all owners, by PTU."""

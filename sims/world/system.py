@@ -12,14 +12,15 @@ from flexcosim.agents.schemes import SCHEMES, Scheme
 from flexcosim.protocols.bus import TSO
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.scenario.base import nearest
 from flexcosim.sims.scenario.horizon import Horizon
 from flexcosim.sims.scenario.operators import DsoSpec
 from flexcosim.sims.scenario.schema import Scenario
 from flexcosim.sims.world.draws import Draws
+from flexcosim.sims.world.lookup import look_up
 from flexcosim.sims.world.names import check_names
 from flexcosim.sims.world.networks import Network, make_network
 from flexcosim.sims.world.prices import OutsidePrices, make_prices
+from flexcosim.sims.world.protecting import Guarding
 from flexcosim.sims.world.tree import Tree, make_tree, position
 from flexcosim.sims.world.units import locate
 
@@ -57,6 +58,10 @@ class Feeders:
     def parents(self) -> dict[str, str]:
         return dict(self.tree.links())
 
+    @cached_property
+    def draws(self) -> Draws:
+        return Draws(self.horizon, self.scenario.seed, self.scenario.forecasts.error_hours)
+
     def only(self, aggregator: str) -> "Feeders":
         """One aggregator, with all below it, alone in its DSO's grid."""
         tree = Tree({n: self.tree.nodes[n] for n in (aggregator, *self.tree.below(aggregator))})
@@ -73,12 +78,14 @@ class System(Feeders):
     transmission: Network
     couplings: dict[str, int]  # the position of each DSO's bus in the TSO's grid
 
+    @cached_property
+    def guarding(self) -> Guarding:
+        return Guarding.of(self.tree, self.scenario.protections)
+
 
 def find_scheme(scenario: Scenario) -> type[Scheme]:
     name = scenario.market.scheme
-    if name not in SCHEMES:
-        raise InputError(f'there is no scheme "{name}". {nearest(name, list(SCHEMES))}')
-    return SCHEMES[name]
+    return look_up(SCHEMES, name, f'there is no scheme "{name}".')
 
 
 def make_feeders(scenario: Scenario, horizon: Horizon, without_grid: bool = False) -> Feeders:
@@ -113,9 +120,8 @@ def make_feeders(scenario: Scenario, horizon: Horizon, without_grid: bool = Fals
 
 def make_system(scenario: Scenario, horizon: Horizon) -> System:
     feeders = make_feeders(scenario, horizon)
-    draws = Draws(horizon, scenario.seed, scenario.forecasts.error_hours)
     tso = _transmission(
-        scenario, draws, None if scenario.prices.energy is None else feeders.prices.energy
+        scenario, feeders.draws, None if scenario.prices.energy is None else feeders.prices.energy
     )
     check_names(
         [

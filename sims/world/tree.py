@@ -8,10 +8,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from flexcosim.agents.aggregation.strategies import (
+    STRATEGIES,
     Strategy,
-    find_strategy,
     markup,
-    strategy_names,
     truthful,
 )
 from flexcosim.agents.devices.fleet import Fleet
@@ -26,6 +25,7 @@ from flexcosim.sims.scenario.schema import Scenario
 from flexcosim.sims.world.draws import Draws
 from flexcosim.sims.world.fleets import make_fleets
 from flexcosim.sims.world.households import Homes, make_homes
+from flexcosim.sims.world.lookup import look_up
 from flexcosim.sims.world.names import check_names
 from flexcosim.sims.world.networks import make_grid
 from flexcosim.sims.world.units import locate
@@ -179,10 +179,7 @@ def position(node: Node, grid: Grid) -> int:
 
 
 def _strategy(spec: StrategySpec, key: str) -> Strategy:
-    function = find_strategy(spec.name)
-    if function is None:
-        hint = nearest(spec.name, strategy_names())
-        raise InputError(f'{key}.name is "{spec.name}", which is no strategy. {hint}')
+    function = look_up(STRATEGIES, spec.name, f'{key}.name is "{spec.name}", which is no strategy.')
     try:
         inspect.signature(function).bind(None, **spec.parameters)
     except TypeError as error:

@@ -3,12 +3,11 @@
 from flexcosim.agents.aggregation.methods.method import Method, Monolithic
 from flexcosim.agents.aggregation.methods.profiles import Exact, Inner
 from flexcosim.agents.aggregation.methods.virtual_batteries import Grouped, Summed
+from flexcosim.agents.plugins import Registry
 
 MONOLITHIC = "monolithic"
-METHODS: dict[str, type[Method]] = {
-    "summed": Summed,
-    "grouped": Grouped,
-    "inner": Inner,
-    "exact": Exact,
-    MONOLITHIC: Monolithic,
-}
+METHODS = Registry[type[Method]](
+    "methods",
+    {"summed": Summed, "grouped": Grouped, "inner": Inner, "exact": Exact, MONOLITHIC: Monolithic},
+    Method,
+)

@@ -44,13 +44,18 @@ class Summed(Method):
         )
         self._range_mw = float((highest - lowest).mean())
         return FlexOffer(
-            offers=tuple(sum_offers(group, hours) for group in self.groups(members) if group),
+            offers=tuple(self.combine(members) if members else ()),
             min_mw=np.clip(own.min_mw, lowest, highest),
             max_mw=np.clip(own.max_mw, lowest, highest),
         )
 
-    def groups(self, members: list[Offer]) -> list[list[Offer]]:
-        return [members]
+    def combine(self, members: list[Offer]) -> list[Offer]:
+        """What it offers, given an offer for each own device and those of its children."""
+        return [self.total(members)]
+
+    def total(self, members: list[Offer]) -> Offer:
+        """The sum of these offers."""
+        return sum_offers(members, self.portfolio.stores.hours)
 
     def deliver(self, order: FlexOrder) -> Conversation[dict[str, Prognosis]]:
         goal = self.portfolio.best_effort(order.power_mw, self._range_mw)
@@ -62,6 +67,7 @@ class Summed(Method):
 class Grouped(Summed):
     """A virtual battery for each group, by power-to-energy ratio (Offergeld et al., eq. 12)."""
 
-    def groups(self, members: list[Offer]) -> list[list[Offer]]:
+    def combine(self, members: list[Offer]) -> list[Offer]:
         procedure = self.request.procedure
-        return group_offers(members, procedure.groups, procedure.grouping == "similar")
+        groups = group_offers(members, procedure.groups, procedure.grouping == "similar")
+        return [self.total(group) for group in groups]

@@ -1,0 +1,57 @@
+"""Finds schemes, methods, devices, strategies and inferences by name: ours, and users' own."""
+
+from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import EntryPoints, entry_points
+from typing import Any, Generic, TypeVar
+
+from flexcosim.agents.agent import AgentError
+
+T = TypeVar("T")
+
+
+class Registry(Generic[T]):
+    """A name is built in, registered, or an entry point in the group `flexcosim.<kinds>`."""
+
+    def __init__(
+        self, kinds: str, built_in: Mapping[str, T], base: type[Any] | None = None
+    ) -> None:
+        self._group, self._built_in, self._base = f"flexcosim.{kinds}", dict(built_in), base
+        self.registered: dict[str, T] = {}
+
+    def names(self) -> list[str]:
+        installed = sorted(_installed(self._group).names)
+        return list(dict.fromkeys([*self._built_in, *self.registered, *installed]))
+
+    def register(self, name: str, plugin: T) -> None:
+        if name in self._built_in:
+            raise ValueError(f'"{name}" is built in: choose another name')
+        if problem := self._fault(plugin):
+            raise TypeError(f'"{name}" {problem}')
+        self.registered[name] = plugin
+
+    def __getitem__(self, name: str) -> T:
+        for known in (self._built_in, self.registered):
+            if name in known:
+                return known[name]
+        point = _installed(self._group)[name]
+        try:
+            plugin: T = point.load()
+        except Exception as error:
+            raise AgentError(
+                f'"{name}" could not be loaded from {point.value}: {error!r}'
+            ) from None
+        if problem := self._fault(plugin):
+            raise AgentError(f'"{name}" from {point.value} {problem}')
+        return plugin
+
+    def _fault(self, plugin: object) -> str:
+        if self._base is None:
+            return "" if callable(plugin) else "must be a function"
+        fits = isinstance(plugin, type) and issubclass(plugin, self._base)
+        return "" if fits else f"must be a subclass of {self._base.__name__}"
+
+
+@cache
+def _installed(group: str) -> EntryPoints:
+    return entry_points(group=group)

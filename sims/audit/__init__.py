@@ -1,0 +1,1 @@
+"""What each party was told, and what it can work out from that."""

@@ -1,0 +1,60 @@
+"""The keys of protections, and of faults on the bus."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from flexcosim.sims.scenario.base import Name, NonNegative, Positive, Share, Table
+
+AtLeastOne = Annotated[int, Field(ge=1)]
+
+
+class Protections(Table):
+    least_group: AtLeastOne = Field(
+        1, description="An aggregator with fewer devices behind it tells its parent nothing."
+    )
+    masked_sums: bool = Field(
+        False,
+        description="An aggregator learns only its children's total. For `inner` and `exact`.",
+    )
+    curve_steps: AtLeastOne | None = Field(
+        None, description="The most steps in any bid curve. ADMM then trades on such a curve too."
+    )
+    epsilon: Annotated[float, Field(ge=1e-3)] | None = Field(
+        None, description="Adds Laplace noise to day-ahead offers: the budget for each profile."
+    )
+    sensitivity_kwh: Positive = Field(
+        20.0, description="The most that one device is taken to change a profile, over a day."
+    )
+
+
+class Silence(Table):
+    party: Name = Field(description="A DSO, an aggregator, `tso` or `market`.")
+    start: AtLeastOne = Field(description="The first PTU of the run in which its link is down.")
+    ptus: AtLeastOne = Field(description="For how many.")
+
+
+class FaultsSpec(Table):
+    loss: Share = Field(0.0, description="The chance that a copy of a message is lost.")
+    delay_s: NonNegative = Field(0.0, description="The mean of an exponential delay.")
+    duplicates: Share = Field(0.0, description="The chance that a copy is sent twice.")
+    silences: list[Silence] = Field([], description="Parties that neither hear nor are heard.")
+    timeout_s: Annotated[float, Field(ge=0.1)] = Field(
+        2.0, description="A message that is not acknowledged by then is sent again."
+    )
+    day_ahead_deadline_s: Annotated[float, Field(gt=0, le=86_400)] = Field(
+        3600.0, description="From the stage's start."
+    )
+    market_deadline_s: Annotated[float, Field(gt=0, le=3600)] = Field(
+        300.0, description="Likewise."
+    )
+    dispatch_deadline_s: Annotated[float, Field(gt=0, le=3600)] = Field(
+        60.0, description="Likewise."
+    )
+    measure_cost: bool = Field(
+        True, description="If a fallback was used, run again without faults to see what they cost."
+    )
+
+    @property
+    def present(self) -> bool:
+        return bool(self.loss or self.delay_s or self.duplicates or self.silences)
