@@ -153,6 +153,28 @@ def random_tree(seed, ptu_minutes=60, limits=True, **fleet):
     }
 
 
+def every_stage(periods):
+    """Two feeders, a tree of aggregators and some prosumers, in hours from 20:00."""
+    rng = np.random.default_rng(0)
+    scenario = small_system(periods, milp={"nodes": 0}, weather={"outdoor_c": 5})
+    scenario["time"] |= {"start": "2024-01-02T20:00:00", "ptu_minutes": 60}
+    scenario["prices"] = {"energy": {"synthetic": "price"}, "reserve_up": 9, "reserve_down": 9}
+    scenario["aggregation"] = {"max_rounds": 5}
+    scenario["tso"] |= {"load_error": 0.01}
+    unit = {"bus": 5, "max_mw": 1, "output_mw": 0.5, "bid": 40}
+    feeder = {"grid": "case16ci", "load_profile": 0.3, "load_error": 0.03, "generators": [unit]}
+    feeder |= {"min_voltage_pu": 0.9, "max_voltage_pu": 1.1}
+    scenario["dsos"] = [{"name": "north", "bus": 7, **feeder}, {"name": "south", "bus": 8, **feeder}]
+    scenario["aggregators"] = [
+        {"name": "top", "parent": "north", "bus": 6, **random_devices(rng, ["batteries"])},
+        {"name": "left", "parent": "top", **random_devices(rng)},
+        {"name": "right", "parent": "top", **random_devices(rng)},
+        {"name": "lone", "parent": "north", "bus": 9, **random_devices(rng, ["evs"])},
+        {"name": "homes", "parent": "south", "bus": 9, "homes": 3},
+    ]
+    return scenario
+
+
 def one_aggregator(periods, outdoor_c=0, **devices):
     """Hourly steps from midnight."""
     return {

@@ -22,7 +22,6 @@ def test_the_list_of_keys_is_current():
 @pytest.mark.parametrize("page", ["README.md", "docs/activation.md"])
 def test_the_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("flexcosim.agents.aggregation.strategies._registered", {})
     (code,) = blocks(page, "python")
     exec(code, {})
     assert float(capsys.readouterr().out.split()[0]) > 0

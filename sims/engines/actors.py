@@ -69,7 +69,7 @@ class Remote:
 
 @contextmanager
 def actor_host(scheduler: str | None, workers: int | None) -> Iterator[Host]:
-    """Agents are dealt out over the workers in turn, so that siblings can solve at the same time."""
+    """Agents are dealt out over the workers in turn, so that siblings solve at the same time."""
     registered = pack_registered()
     with dask_client(scheduler, workers) as client:
         client.wait_for_workers(1, timeout=60)

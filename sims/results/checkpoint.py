@@ -70,7 +70,8 @@ def open_checkpoints(
     check_target(Path(out), overwrite or resume)
     if folder.exists() and not (resume or overwrite):
         raise InputError(
-            f"{folder} holds an unfinished run. Go on with --resume, or start again with --overwrite."
+            f"{folder} holds an unfinished run. "
+            "Go on with --resume, or start again with --overwrite."
         )
     if overwrite:
         discard(folder)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import flexcosim
+from flexcosim.extend import register
 from flexcosim.agents.aggregation import strategies
 
 SMALL = {"aggregators.node.buses": [2, 18], "aggregators.node.heat_pumps.0.count": 5}
@@ -67,24 +68,15 @@ def test_the_study_is_stored_whole(paper, tmp_path):
         pd.testing.assert_frame_equal(opened.tables[name], table, check_exact=True)
 
 
-def doubled(costs):
-    return costs.scaled(2)
-
-
-def test_own_strategies_are_registered_or_installed(monkeypatch):
+def test_an_own_strategy_equals_the_mark_up_that_it_copies():
     expected = with_strategy("markup", factor=2)
     assert expected["gain"] < study().summary["gain"]
-    monkeypatch.setattr(strategies, "_registered", {})
-    flexcosim.register_strategy("mine", lambda costs, by: costs.scaled(by))
+    register("strategy", "mine", lambda costs, by: costs.scaled(by))
     assert with_strategy("mine", by=2) == expected
 
-    point = EntryPoint("theirs", f"{__name__}:doubled", "flexcosim.strategies")
-    monkeypatch.setattr(strategies, "entry_points", lambda **_: [point])
-    assert with_strategy("theirs") == expected
 
-
-def test_a_strategy_that_reports_nonsense_is_named(monkeypatch):
-    monkeypatch.setattr(strategies, "_registered", {"bad": lambda costs: costs.scaled(np.nan)})
+def test_a_strategy_that_reports_nonsense_is_named():
+    register("strategy", "bad", lambda costs: costs.scaled(np.nan))
     with pytest.raises(flexcosim.RunError, match="the strategy of node2 must give raise_cost"):
         with_strategy("bad")
 

@@ -1,0 +1,102 @@
+"""Whatever the bus loses, a day ends, power and money balance, and no device is overrun."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import flexcosim
+from flexcosim.protocols.faults import Faults, Wire
+from support import every_stage, small_system
+
+SCHEMES = ["admm", "monolithic", "hierarchical", "local-first", "tso-direct", "shared-balancing"]
+
+
+def system(periods=8, **faults):
+    return every_stage(periods) | {"faults": faults}
+
+
+def assert_sound(results):
+    summary, dsos = results.summary, results.tables["dsos"]
+    assert summary["balance_error_mw"] < 1e-5
+    assert abs(summary["settlement_residual"]) < 1e-6
+    assert summary["device_violations"] == 0
+    # Each DSO pays for just the energy that its meter shows.
+    ledger, hours = results.tables["ledger"], results.scenario["time"]["ptu_minutes"] / 60
+    for name, metered in dsos.groupby("dso").import_mw.sum().items():
+        bought = ledger.query("payer == @name and kind in ('energy', 'imbalance')").mwh.sum()
+        sold = ledger.query("payee == @name and kind == 'activation'").mwh.sum()
+        assert bought - sold == pytest.approx(hours * metered, abs=1e-6)
+
+
+def test_the_demo_day_survives_a_fifth_lost_and_a_silent_dso():
+    silence = {"party": "town", "start": 69, "ptus": 8}
+    faults = {"loss": 0.2, "silences": [silence], "measure_cost": False}
+    results = flexcosim.run("demo", overrides={"faults": faults})
+    assert_sound(results)
+    assert results.summary["ptus"] == 96
+    missed = results.tables["fallbacks"].query("party == 'tso' and missing == 'town'")
+    assert missed.ptu.tolist() == list(range(69, 77))
+    assert (results.tables["dsos"].query("dso == 'town' and 69 <= ptu <= 76").sold_mw == 0).all()
+
+
+@pytest.mark.parametrize(("seed", "scheme"), list(enumerate(SCHEMES)))
+def test_every_scheme_survives_a_bad_wire(seed, scheme):
+    keys = {"day_ahead_deadline_s": 200, "market_deadline_s": 80, "dispatch_deadline_s": 30}
+    scenario = system(loss=0.5, delay_s=0.3, duplicates=0.1, measure_cost=False, **keys)
+    results = flexcosim.run(scenario, scheme=scheme, seed=seed)
+    assert_sound(results)
+    assert results.summary["fallbacks"] > 5
+
+
+@pytest.mark.parametrize("party", ["tso", "market", "north", "top", "left", "homes"])
+def test_any_party_may_be_silent_across_the_day_ahead_gate(party):
+    scenario = system(silences=[{"party": party, "start": 4, "ptus": 3}], measure_cost=False)
+    results = flexcosim.run(scenario, overrides={"protections.masked_sums": party == "left"})
+    assert_sound(results)
+    mail = results.tables["messages"].query("not local and not delivered")
+    assert set(mail.ptu) == {4, 5, 6}
+    assert ((mail.sender == party) | (mail.recipient == party)).all()
+
+
+def test_with_everything_lost_devices_keep_their_baselines():
+    lost = flexcosim.run(system(loss=1.0, measure_cost=False))
+    assert_sound(lost)
+    assert not lost.tables["messages"].query("not local").delivered.any()
+    assert lost.tables["devices"].query("kind == 'battery'").power_mw.abs().max() < 1e-9
+
+
+def test_an_activation_that_runs_out_of_time_is_void_and_unpaid():
+    results = flexcosim.run(system(4, delay_s=1, day_ahead_deadline_s=40, measure_cost=False))
+    assert "activation void" in set(results.tables["fallbacks"].rule)
+    assert not {"flexibility", "reserve"} & set(results.tables["ledger"].kind)
+    assert_sound(results)
+
+
+def test_duplicates_and_short_delays_change_nothing_but_the_traffic():
+    clean, noisy = (flexcosim.run(system(3, **f)) for f in ({}, {"duplicates": 0.5, "delay_s": 0.01}))
+    for name in ("market", "devices", "ledger"):
+        pd.testing.assert_frame_equal(noisy.tables[name], clean.tables[name])
+    assert noisy.summary["messages"] / clean.summary["messages"] == pytest.approx(1.5, abs=0.1)
+
+
+def test_the_cost_of_a_silence_by_hand():
+    scenario = small_system(3, market={"need_mw": {7: 2}})
+    scenario["dsos"][0]["generators"] = [{"bus": 1, "max_mw": 1, "output_mw": 0, "bid": 10}]
+    scenario["faults"] = {"silences": [{"party": "dso", "start": 2, "ptus": 1}]}
+    results = flexcosim.run(scenario)
+    # For one quarter-hour, 1 MW comes from the Genco at 50 and not from the unit at 10.
+    assert results.tables["fault_costs"].extra_cost.tolist() == pytest.approx([0, 10, 0], abs=1e-3)
+    assert results.summary["fault_cost"] == pytest.approx(10, abs=1e-3)
+
+
+def test_a_message_fails_as_often_as_all_its_copies_are_lost():
+    faults = Faults(0.5, 0.0, 0.0, 2.0, {"dispatch": 60.0}, ())
+    wire = Wire(faults, 0, "dispatch", lambda *_: np.random.default_rng(1))
+    transits = [wire.transmit("a", "b", 0.0) for _ in range(4000)]
+    assert np.mean([not transit.delivered for transit in transits]) == pytest.approx(0.5**3, abs=0.02)
+    assert wire.transmit("a", "b", 60.0) == (0, False, 60.0)
+
+
+def test_a_silence_names_a_party():
+    with pytest.raises(flexcosim.InputError, match=r'silences\[0\].party is "nort".*"north"'):
+        flexcosim.run(system(silences=[{"party": "nort", "start": 1, "ptus": 1}]))
