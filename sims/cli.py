@@ -9,7 +9,6 @@ import flexcosim
 from flexcosim.sims.commands.compare import audit, compare
 from flexcosim.sims.commands.output import exit_codes
 from flexcosim.sims.commands.run import run, study
-from flexcosim.sims.commands.sweep import sweep
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -42,5 +41,5 @@ def example(
             typer.echo(flexcosim.copy_example(name, folder or name))
 
 
-for command in (run, compare, study, audit, sweep, example):
+for command in (run, compare, study, audit, example):
     app.command()(command)

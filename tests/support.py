@@ -164,7 +164,10 @@ def every_stage(periods):
     unit = {"bus": 5, "max_mw": 1, "output_mw": 0.5, "bid": 40}
     feeder = {"grid": "case16ci", "load_profile": 0.3, "load_error": 0.03, "generators": [unit]}
     feeder |= {"min_voltage_pu": 0.9, "max_voltage_pu": 1.1}
-    scenario["dsos"] = [{"name": "north", "bus": 7, **feeder}, {"name": "south", "bus": 8, **feeder}]
+    scenario["dsos"] = [
+        {"name": "north", "bus": 7, **feeder},
+        {"name": "south", "bus": 8, **feeder},
+    ]
     scenario["aggregators"] = [
         {"name": "top", "parent": "north", "bus": 6, **random_devices(rng, ["batteries"])},
         {"name": "left", "parent": "top", **random_devices(rng)},

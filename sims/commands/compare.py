@@ -34,7 +34,8 @@ _COLUMNS = {
 def compare(
     scenario: options.Scenario,
     schemes: Annotated[
-        str | None, typer.Option("--schemes", "--scheme", help="As in admm,tso-only; by default all.")
+        str | None,
+        typer.Option("--schemes", "--scheme", help="As in admm,tso-only; by default all."),
     ] = None,
     methods: Annotated[
         str | None, typer.Option("--methods", "--method", help="As in summed,exact.")
@@ -80,7 +81,9 @@ def compare(
 
 def audit(
     results: Annotated[Path, typer.Argument(help="The results folder of a run.")],
-    out: Annotated[Path | None, typer.Option(help="By default, RESULTS with -audit after it.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="By default, RESULTS with -audit after it.")
+    ] = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
@@ -98,7 +101,9 @@ def audit(
         found.tables["leakage"],
     )
     text = "\n\n".join(
-        part.to_string(index=False, float_format="{:.2f}".format, max_rows=40) for part in parts if len(part)
+        part.to_string(index=False, float_format="{:.2f}".format, max_rows=40)
+        for part in parts
+        if len(part)
     )
     show(found.summary, folder, as_json, text)
 
@@ -109,7 +114,9 @@ def _names(text: str | None) -> list[str] | None:
 
 def _comparison(table: "pd.DataFrame") -> str:
     others = table[table["scheme"] != "monolithic"]
-    shown = table[["scheme", *(c for c in ("method", "protection") if others[c].nunique() > 1)]].copy()
+    shown = table[
+        ["scheme", *(c for c in ("method", "protection") if others[c].nunique() > 1)]
+    ].copy()
     for column, (heading, factor, form) in _COLUMNS.items():
         if column in table:
             shown[heading] = [format(factor * v, form) if v == v else "-" for v in table[column]]

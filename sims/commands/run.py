@@ -28,13 +28,23 @@ def run(
         folder = out or new_folder(scenario, unfinished=resume)
         try:
             results = flexcosim.run(
-                scenario, scheme=scheme, method=method, seed=seed,
-                overrides=options.parse_changes(changes), out=folder, resume=resume,
-                overwrite=overwrite, engine=engine, workers=workers, scheduler=scheduler,
+                scenario,
+                scheme=scheme,
+                method=method,
+                seed=seed,
+                overrides=options.parse_changes(changes),
+                out=folder,
+                resume=resume,
+                overwrite=overwrite,
+                engine=engine,
+                workers=workers,
+                scheduler=scheduler,
                 progress=True,
             )
         except KeyboardInterrupt:
-            typer.echo(f"Stopped. To go on after the last whole day: --out {folder} --resume", err=True)
+            typer.echo(
+                f"Stopped. To go on after the last whole day: --out {folder} --resume", err=True
+            )
             raise typer.Exit(130) from None
     show(results.summary, folder, as_json)
 
@@ -58,8 +68,13 @@ def study(
     with exit_codes():
         check_target(out or new_folder(scenario), overwrite)
         results = flexcosim.study(
-            stage, scenario, scheme=scheme, method=method, seed=seed,
-            overrides=options.parse_changes(changes), progress=True,
+            stage,
+            scenario,
+            scheme=scheme,
+            method=method,
+            seed=seed,
+            overrides=options.parse_changes(changes),
+            progress=True,
         )
         folder = results.save(out or new_folder(scenario), overwrite=overwrite)
     show(results.summary, folder, as_json)

@@ -33,7 +33,9 @@ class Scored:
 
     @cached_property
     def exchanges(self) -> dict[str, Exchange]:
-        return read_exchanges(self.found.log, dict(self.setup.tree.links()), len(self.setup.horizon))
+        return read_exchanges(
+            self.found.log, dict(self.setup.tree.links()), len(self.setup.horizon)
+        )
 
     def figures(self) -> dict[str, Any]:
         """A ratio is NaN where the monolithic plan leaves nothing to divide by."""

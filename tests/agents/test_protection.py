@@ -19,7 +19,9 @@ def test_masks_cancel_in_the_sum_alone():
     def hidden(turn):
         told = GroupRequest(request=PrognosisRequest(), turn=turn)
         masks = (Mask((keys[i], keys[i - 1])) for i in range(3))
-        return [m.hide(told, Prognosis(power_mw=p)).fields for m, p in zip(masks, parts, strict=True)]
+        return [
+            m.hide(told, Prognosis(power_mw=p)).fields for m, p in zip(masks, parts, strict=True)
+        ]
 
     assert unmasked_sum(hidden(1))["power_mw"] == pytest.approx(parts.sum(axis=0), abs=1e-10)
     for some, true in ((hidden(1)[:1], parts[0]), (hidden(1)[:2], parts[0] + parts[1])):
@@ -52,7 +54,9 @@ def test_a_masked_tree_plans_about_as_well_and_delivers(method):
     table = masked.tables["aggregators"]
     assert table.delivered_mw.tolist() == pytest.approx(table.activated_mw.tolist(), abs=1e-6)
     assert table.query("aggregator == 'flat0'").activated_mw.abs().max() > 1e-3
-    heard = masked.tables["messages"].query("recipient == 'block' and sender != 'dso' and not local")
+    heard = masked.tables["messages"].query(
+        "recipient == 'block' and sender != 'dso' and not local"
+    )
     assert set(heard.type) == {"MaskedReply"}
 
 

@@ -66,7 +66,9 @@ def test_under_shared_balancing_a_dso_keeps_its_schedule():
     scenario = small_system(4)
     unit = {"bus": 3, "max_mw": 2, "output_mw": 1, "bid": 80, "down_bid": 30}
     scenario["dsos"][0] |= {"load_error": 0.05, "load_profile": 0.7, "generators": [unit]}
-    held, left = (flexcosim.run(scenario, scheme=s).tables for s in ("shared-balancing", "tso-only"))
+    held, left = (
+        flexcosim.run(scenario, scheme=s).tables for s in ("shared-balancing", "tso-only")
+    )
     assert (held["dsos"].import_mw - held["dsos"].scheduled_mw).abs().max() < 1e-5
     assert held["market"].genco_flexibility_mw.abs().max() < 1e-5
     assert (left["dsos"].import_mw - left["dsos"].scheduled_mw).abs().max() > 0.05
@@ -85,7 +87,9 @@ def test_a_curves_answer_to_admm_is_the_best_on_a_fine_grid(seed):
     curve = CostCurve(np.array([-2, -0.5, 1, 3.0]), np.sort(rng.uniform(0, 50, 3)))
     price, target, rho = rng.uniform([0, -3, 1], [50, 3, 30])
     grid = np.linspace(-2, 3, 5001)
-    cost = np.interp(grid, curve.edges_mw, np.r_[0, (np.diff(curve.edges_mw) * curve.price).cumsum()])
+    cost = np.interp(
+        grid, curve.edges_mw, np.r_[0, (np.diff(curve.edges_mw) * curve.price).cumsum()]
+    )
     best = grid[np.argmin(cost - price * grid + rho / 2 * (grid - target) ** 2)]
     signal = PriceSignal(price=[price], target_mw=[target], rho=[rho])
     assert curve.answer(signal)[0] == pytest.approx(best, abs=1e-3)

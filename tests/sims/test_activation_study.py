@@ -1,6 +1,5 @@
 """Strategies, and the sweeps over costs and misreports."""
 
-from importlib.metadata import EntryPoint
 
 import numpy as np
 import pandas as pd
@@ -8,7 +7,6 @@ import pytest
 
 import flexcosim
 from flexcosim.extend import register
-from flexcosim.agents.aggregation import strategies
 
 SMALL = {"aggregators.node.buses": [2, 18], "aggregators.node.heat_pumps.0.count": 5}
 NO_SWEEPS = SMALL | {"activation": {"voltage_limits": False}}

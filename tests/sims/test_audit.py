@@ -83,7 +83,10 @@ def guesses(results):
 
 def test_private_data_changes_scores_but_no_guess():
     run = street()
-    tables = {"messages": run.tables["messages"], "merit_order": run.tables["merit_order"].assign(price=0.0)}
+    tables = {
+        "messages": run.tables["messages"],
+        "merit_order": run.tables["merit_order"].assign(price=0.0),
+    }
     other = replace(run, tables=tables, scenario=run.scenario | {"seed": 1})
     households = other.scenario["dsos"][0]["households"][0]
     changed = households | {"batteries": [households["batteries"][0] | {"power_mw": 0.05}]}

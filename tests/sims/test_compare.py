@@ -13,7 +13,10 @@ def test_each_row_is_the_mean_of_runs_on_the_same_draws(tmp_path):
     found = flexcosim.compare(scenario, schemes=schemes, seeds=[1, 2], workers=1)
     table = found.tables["comparison"].set_index("scheme")
     assert list(table.index) == ["monolithic", *schemes]
-    cost = {s: [flexcosim.run(scenario, scheme=s, seed=n).summary["cost"] for n in (1, 2)] for s in table.index}
+    cost = {
+        s: [flexcosim.run(scenario, scheme=s, seed=n).summary["cost"] for n in (1, 2)]
+        for s in table.index
+    }
     gaps = [(a - b) / abs(b) for a, b in zip(cost["tso-only"], cost["monolithic"], strict=True)]
     assert table.cost.tolist() == pytest.approx([sum(both) / 2 for both in cost.values()])
     assert table.gap["tso-only"] == pytest.approx(sum(gaps) / 2)

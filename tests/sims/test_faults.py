@@ -73,7 +73,9 @@ def test_an_activation_that_runs_out_of_time_is_void_and_unpaid():
 
 
 def test_duplicates_and_short_delays_change_nothing_but_the_traffic():
-    clean, noisy = (flexcosim.run(system(3, **f)) for f in ({}, {"duplicates": 0.5, "delay_s": 0.01}))
+    clean, noisy = (
+        flexcosim.run(system(3, **f)) for f in ({}, {"duplicates": 0.5, "delay_s": 0.01})
+    )
     for name in ("market", "devices", "ledger"):
         pd.testing.assert_frame_equal(noisy.tables[name], clean.tables[name])
     assert noisy.summary["messages"] / clean.summary["messages"] == pytest.approx(1.5, abs=0.1)
@@ -93,7 +95,9 @@ def test_a_message_fails_as_often_as_all_its_copies_are_lost():
     faults = Faults(0.5, 0.0, 0.0, 2.0, {"dispatch": 60.0}, ())
     wire = Wire(faults, 0, "dispatch", lambda *_: np.random.default_rng(1))
     transits = [wire.transmit("a", "b", 0.0) for _ in range(4000)]
-    assert np.mean([not transit.delivered for transit in transits]) == pytest.approx(0.5**3, abs=0.02)
+    assert np.mean([not transit.delivered for transit in transits]) == pytest.approx(
+        0.5**3, abs=0.02
+    )
     assert wire.transmit("a", "b", 60.0) == (0, False, 60.0)
 
 

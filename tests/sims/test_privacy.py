@@ -1,21 +1,18 @@
 """Privacy is structure: what an agent can reach, and that it needs nothing but messages."""
 
 import gc
-import multiprocessing
 import types
-from collections.abc import Generator
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from flexcosim.agents.agent import Agent
 from flexcosim.agents.devices.fleet import Fleet
 from flexcosim.agents.grids.grid import Grid
 from flexcosim.protocols.bus import Bus
+from flexcosim.protocols.wire import Message
 from flexcosim.sims.scenario.load import load
 from flexcosim.sims.world import scheduler
-from flexcosim.sims.world.cast import make_agents
 from flexcosim.sims.world.system import make_system
 
 SHORT = {"time.start": "2025-05-14T23:30", "time.periods": 3}
@@ -81,3 +78,11 @@ def test_a_private_figure_never_leaves_its_owner():
         for owner, secret in secrets.items():
             known = any((array == secret).any() for array in arrays if array.dtype == float)
             assert known == (seat.party.name == owner)
+
+
+def test_every_message_can_be_read_back_from_its_bytes(finished):
+    kinds = {kind.__name__: kind for kind in Message.__subclasses__()}
+    mail = finished[0].tables.frames()["messages"].query("not local")
+    assert mail.type.nunique() > 20
+    for kind, body in zip(mail.type, mail.body, strict=True):
+        assert kinds[kind].model_validate_json(body).encode().decode() == body
