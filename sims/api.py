@@ -11,6 +11,7 @@ from flexcosim.sims.simulate import simulate
 from flexcosim.sims.studies.activation import study_activation
 from flexcosim.sims.studies.aggregation import study_aggregation
 from flexcosim.sims.studies.market import study_market
+from flexcosim.sims.studies.portfolio import study_portfolio
 from flexcosim.sims.studies.prosumers import study_prosumers
 
 _STUDIES = {
@@ -18,6 +19,7 @@ _STUDIES = {
     "aggregation": study_aggregation,
     "activation": study_activation,
     "prosumers": study_prosumers,
+    "portfolio": study_portfolio,
 }
 
 

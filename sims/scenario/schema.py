@@ -9,6 +9,7 @@ from flexcosim.sims.scenario.activation import ActivationSpec
 from flexcosim.sims.scenario.aggregation import Aggregation
 from flexcosim.sims.scenario.base import NonNegative, Positive, Series, Table
 from flexcosim.sims.scenario.devices import AggregatorSpec
+from flexcosim.sims.scenario.fsps import Assessment, FspSpec
 from flexcosim.sims.scenario.operators import DsoSpec, TsoSpec
 from flexcosim.sims.scenario.prosumers import Milp, ProsumersSpec
 
@@ -131,3 +132,5 @@ class Scenario(Table):
     tso: TsoSpec | None = Field(None, description="The transmission system.")
     dsos: list[DsoSpec] = Field([], description="The feeders.")
     aggregators: list[AggregatorSpec] = Field([], description="The aggregators.")
+    fsps: list[FspSpec] = Field([], description="The flexibility service providers.")
+    assessment: Assessment = Field(Assessment(), description="How FSPs score their portfolios.")

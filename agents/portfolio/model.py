@@ -1,0 +1,114 @@
+"""The constraints of a portfolio over one day (Gusain et al., appendix B), and their solver."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from flexcosim.agents.aggregation.device_model import add_continuity
+from flexcosim.agents.aggregation.terms import limit_softly, price_departures
+from flexcosim.agents.portfolio.portfolio import Portfolio
+from flexcosim.agents.solving.problem import Problem, Solution
+from flexcosim.agents.solving.solver import Solver
+from flexcosim.protocols.wire import Floats
+
+_OVERLAP_MW = 1e-8
+
+
+def portfolio_problem(portfolio: Portfolio, breach_price: float) -> Problem:
+    """With "power" by resource, "energy" for those with a state, and the meter's "exchange"."""
+    problem, stores, holding = Problem(), portfolio.stores, portfolio.holding
+    power = problem.add_variables("power", stores.shape, stores.min_mw, stores.max_mw)
+    energy = problem.add_variables("energy", holding.shape, holding.min_mwh, holding.max_mwh)
+    add_continuity(problem, holding, power[portfolio.stateful], energy)
+    balance_heat(problem, portfolio)
+    balance_electricity(problem, portfolio)
+    limit_ramps(problem, portfolio)
+    limit_softly(problem, problem["exchange"], portfolio.min_mw, portfolio.max_mw, breach_price)
+    return problem
+
+
+def balance_heat(problem: Problem, portfolio: Portfolio) -> None:
+    """On each network, heat made = heat stored + heat used (B.1, B.5, B.6)."""
+    links = portfolio.links
+    on = links.network >= 0
+    rows = problem.add_rows("heat", (links.network.max(initial=-1) + 1, portfolio.periods))
+    problem.add_terms(rows[links.network[on]], problem["power"][on], links.heat_per_mw[on, None])
+
+
+def balance_electricity(problem: Problem, portfolio: Portfolio) -> None:
+    """exchange = electric power + request, which is a load at the meter (B.2)."""
+    rows = problem.add_rows("meter", portfolio.periods)
+    problem.add_terms(rows, problem["power"][portfolio.links.electric > 0])
+    problem.add_terms(rows, problem.add_variables("request", rows.size, 0, 0))
+    problem.add_terms(rows, problem.add_variables("exchange", rows.size), -1)
+
+
+def limit_ramps(problem: Problem, portfolio: Portfolio) -> None:
+    """-ramp <= change of power <= ramp (B.12), also from the day before."""
+    links, stores = portfolio.links, portfolio.stores
+    binds = links.ramp_mw < stores.max_mw.max(axis=1) - stores.min_mw.min(axis=1)
+    power, ramp, last = problem["power"][binds], links.ramp_mw[binds], links.last_mw[binds]
+    rows = problem.add_rows("ramps", power[:, 1:].shape, -ramp[:, None], ramp[:, None])
+    problem.add_terms(rows, power[:, 1:])
+    problem.add_terms(rows, power[:, :-1], -1)
+    first = power[:, 0]
+    problem.lower[first] = np.fmax(problem.lower[first], last - ramp)
+    problem.upper[first] = np.fmin(problem.upper[first], last + ramp)
+
+
+def add_running_costs(problem: Problem, portfolio: Portfolio) -> None:
+    """Fuel and owners' costs, less the worth of what is left in store at the day's mean price."""
+    stores, holding, energy = portfolio.stores, portfolio.holding, problem["energy"]
+    above, below = stores.hours * stores.raise_cost, stores.hours * stores.lower_cost
+    price_departures(problem, "power", problem["power"], stores.baseline_mw, above, below)
+    price_departures(
+        problem, "energy", energy, holding.baseline_mwh, holding.surplus_cost, holding.deficit_cost
+    )
+    problem.cost[energy[:, -1]] -= portfolio.energy_price.mean() * holding.keeps_energy[:, 0]
+
+
+def prefer(problem: Problem, name: str, values: Floats, weight: float) -> None:
+    """Break ties toward these values of the variables called `name`."""
+    weights = np.full(values.shape, weight)
+    price_departures(problem, f"{name}_tie", problem[name], values, weights, weights)
+
+
+class OneWaySolver:
+    """A solver under which no battery burns energy by charging and discharging at once.
+
+    One that would is held to the way in which its energy moved, which keeps a solution in reach.
+    """
+
+    def __init__(self, problem: Problem, portfolio: Portfolio, subject: str) -> None:
+        self.problem, self._subject = problem, subject
+        stores = portfolio.holding
+        rows, self.slots = np.nonzero(stores.has_modes)  # of each exclusive pair
+        self._round_trip = (stores.charge_efficiency * stores.discharge_efficiency)[rows, 0]
+        self._solver: Solver | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_solver": None}
+
+    def forget(self) -> None:
+        """Start the next solve afresh, so that earlier ones have no say in its ties."""
+        self._solver = None
+
+    def solve(self, slot: int | None = None) -> Solution:
+        """With `slot`, only that PTU is held to one way."""
+        solver = self._solver = self._solver or Solver(self.problem, self._subject)
+        pairs, upper = self.problem.exclusive, self.problem.upper
+        limits, watched = upper[pairs], True if slot is None else self.slots == slot
+        relaxed = solution = solver.solve()
+        try:
+            while True:
+                charge, discharge = solution.values[pairs].T
+                is_open = upper[pairs].min(axis=1) > 0
+                both = watched & is_open & (np.minimum(charge, discharge) > _OVERLAP_MW)
+                if not both.any():
+                    return replace(solution, relaxed=relaxed)
+                gains = charge * self._round_trip >= discharge - _OVERLAP_MW
+                upper[np.where(gains, pairs[:, 1], pairs[:, 0])[both]] = 0
+                solution = solver.solve()
+        finally:
+            upper[pairs] = limits
