@@ -54,7 +54,8 @@ class Fsp(Agent):
         case = scores[chosen]
         self._option = case.purchase is not None and case.purchase.option
         self._position_mw = schedule.exchange_mw + (0 if self._option else case.purchase_mw)
-        self._dispatch = Rolling(schedule, next(p for p in day.policies if p.name == case.policy))
+        policy = next(policy for policy in day.policies if policy.name == case.policy)
+        self._dispatch = Rolling(schedule, policy, day.request_memory)
         self._dispatch.hold(case.purchase_mw, self._option)
         self._delivered: Solution | None = None
         self._slot = 0

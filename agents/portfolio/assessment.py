@@ -18,8 +18,12 @@ class Assessor:
 
     def __init__(self, schedule: Schedule, day: PortfolioForecast, foresight: bool) -> None:
         self._day, self._hours = day, schedule.portfolio.hours
-        kind = Foresight if foresight else Rolling
-        self._models: dict[str, Dispatch] = {p.name: kind(schedule, p) for p in day.policies}
+        self._models: dict[str, Dispatch] = {
+            p.name: Foresight(schedule, p)
+            if foresight
+            else Rolling(schedule, p, day.request_memory)
+            for p in day.policies
+        }
 
     def assess(self) -> tuple[list[Score], int]:
         """Every case's score, and the position of the one to run."""

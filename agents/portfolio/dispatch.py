@@ -74,12 +74,13 @@ class Foresight(Dispatch):
 
 
 class Rolling(Dispatch):
-    """Knows the request of the PTU at hand, and plans the rest of the day as if none will follow.
+    """Knows the request of the PTU at hand, and expects it to fade by `memory` a PTU.
 
     It serves now even if the rebound must go unserved, since later requests may cancel that.
     """
 
-    def __init__(self, schedule: Schedule, policy: Policy) -> None:
+    def __init__(self, schedule: Schedule, policy: Policy, memory: float) -> None:
+        self._fading = memory ** np.arange(schedule.portfolio.periods)
         self._scale = scale = schedule.portfolio.hours * schedule.portfolio.price_scale
         super().__init__(schedule, policy, _BREACH * scale)
         problem = self.problem
@@ -106,8 +107,8 @@ class Rolling(Dispatch):
     def serve(self, slot: int, request_mw: float) -> Solution:
         """The best plan from here on. How much it serves in this PTU stands from then on."""
         problem = self.problem
-        at = problem["request"][slot]
-        problem.lower[at] = problem.upper[at] = request_mw
+        ahead = problem["request"][slot:]
+        problem.lower[ahead] = problem.upper[ahead] = request_mw * self._fading[: ahead.size]
         problem.cost[problem["unserved"][:, slot]] = _NOW * self._scale
         found = self._solver.solve(slot)
         self._fix(found, problem["unserved"][:, slot], problem["intraday"][slot])
@@ -115,12 +116,12 @@ class Rolling(Dispatch):
 
     def sell_most(self, slot: int, sign: int) -> Solution:
         """As far up (1) or down (-1) as it can go, and make up for with its own resources."""
-        return self._selling(slot, *sorted((0, sign * np.inf)), -sign * _SALE * self._scale)
+        return self._selling(slot, sign * np.inf, -sign * _SALE * self._scale)
 
     def sell(self, slot: int, flexibility_mw: float) -> Solution:
         """As much of an order as it can deliver."""
         price = -np.sign(flexibility_mw) * _NOW * self._scale
-        return self._selling(slot, *sorted((0, flexibility_mw)), price)
+        return self._selling(slot, flexibility_mw, price)
 
     def running_cost(self, solution: Solution) -> float:
         return float(self._money @ solution.values[: self._money.size])
@@ -131,9 +132,10 @@ class Rolling(Dispatch):
         pairs = problem.exclusive[self._solver.slots == slot]
         self._fix(delivered, problem["power"][:, slot], problem["sold"][slot], pairs)
 
-    def _selling(self, slot: int, lowest: float, highest: float, cost: float) -> Solution:
+    def _selling(self, slot: int, furthest_mw: float, cost: float) -> Solution:
         problem, at = self.problem, self.problem["sold"][slot]
-        problem.lower[at], problem.upper[at], problem.cost[at] = lowest, highest, cost
+        problem.lower[at], problem.upper[at] = sorted((0.0, furthest_mw))
+        problem.cost[at] = cost
         return self._solver.solve(slot)
 
     def _fix(self, solution: Solution, *columns: Ints) -> None:

@@ -18,6 +18,7 @@ from flexcosim.protocols.wire import Floats
 
 TIE_SHARE = 1e-5  # of the price scale: what a departure costs where nothing else decides
 _BREACH_SHARE = 1e3
+_OVERHEATING = 1e3  # against cold, so that a lack of heat is not hidden by heating too far before
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,8 @@ def least_shortfall(portfolio: Portfolio) -> Shortfall:
     rows = problem.add_rows("need", energy.shape, stores.min_mwh[held], stores.max_mwh[held])
     problem.lower[energy], problem.upper[energy] = -np.inf, np.inf
     problem.add_terms(rows, energy)
-    gives = problem.add_variables("gives", (2, *energy.shape), 0, cost=weight)
+    sides = np.array([[weight], [_OVERHEATING * weight]])
+    gives = problem.add_variables("gives", (2, *energy.shape), 0, cost=sides)
     problem.add_terms(rows, gives, [[[1]], [[-1]]])
     # A fixed demand gives last: a zone's shortfall counts again in each PTU that it lasts.
     fixed = needy & ~portfolio.stateful

@@ -54,6 +54,7 @@ class PortfolioForecast(Message):
     imbalance_price: float | None  # the day's mean magnitude
     policies: tuple[Policy, ...]
     purchases: tuple[Purchase, ...]
+    request_memory: float  # the correlation of requests from one PTU to the next
     requests_mw: FloatField  # scenario by PTU
     fresh_mw: FloatField | None  # other scenarios, to score purchases on
 

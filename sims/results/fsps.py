@@ -22,7 +22,8 @@ def record_plan(tables: Tables, site: FspSite, ptus: range) -> None:
     """A day's schedule, with its Minkowski bounds, and the score of each case."""
     name, hours, plan = site.provider.spec.name, site.provider.draws.horizon.hours, site.plan
     stores, links = Stores.of(site.day.envelope, hours, len(ptus)), site.day.links
-    electric, bounds = links.electric > 0, {}
+    electric = links.electric > 0
+    bounds: dict[str, Floats] = {}
     rooms = {"up": plan.power_mw - stores.min_mw, "down": stores.max_mw - plan.power_mw}
     for way, room in rooms.items():
         summed = minkowski_sum(np.maximum(room[electric], 0), links.ramp_mw[electric], hours)

@@ -68,35 +68,28 @@ class ThermalStore(OnNetwork):
     )
 
 
-class Band(Table):
-    start: LocalTime = Field(description="A local time, every day.")
-    end: LocalTime = Field(description="The first such time from `start`. Both are included.")
+class Temperatures(Table):
     min_c: float = Field(description="The lowest temperature.")
     max_c: float = Field(description="The highest.")
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
-        return _ordered(self)
+        if self.min_c > self.max_c:
+            raise ValueError(f"has min_c = {self.min_c:g} above max_c = {self.max_c:g}")
+        return self
 
 
-class Zone(OnNetwork):
+class Band(Temperatures):
+    start: LocalTime = Field(description="A local time, every day.")
+    end: LocalTime = Field(description="The first such time from `start`. Both are included.")
+
+
+class Zone(Temperatures, OnNetwork):
     conductance_mw_per_k: Positive = Field(description="Its heat loss.")
     capacitance_mwh_per_k: Positive = Field(description="Its thermal mass.")
-    min_c: float = Field(description="The lowest temperature.")
-    max_c: float = Field(description="The highest.")
     bands: list[Band] = Field([], description="Other limits at times of day. The last one wins.")
     initial_c: float | None = Field(None, description="By default the middle of the first band.")
     max_heat_mw: Positive | None = Field(None, description="The most heat that it can take.")
-
-    @model_validator(mode="after")
-    def _check_order(self) -> Self:
-        return _ordered(self)
-
-
-def _ordered(band: Any) -> Any:
-    if band.min_c > band.max_c:
-        raise ValueError(f"has min_c = {band.min_c:g} above max_c = {band.max_c:g}")
-    return band
 
 
 class HeatNetwork(Table):

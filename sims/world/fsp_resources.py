@@ -105,8 +105,10 @@ class _Builder:
             boilers = resources.GasBoilers(
                 *self._idle(given),
                 self._starts_day,
-                *map(given.column, ("max_mw", "efficiency", "fuel_price")),
-                given.column("fuel_budget_mwh", np.array(np.inf)),
+                max_mw=given.column("max_mw"),
+                efficiency=given.column("efficiency"),
+                fuel_price=given.column("fuel_price"),
+                budget_mwh=given.column("fuel_budget_mwh", np.array(np.inf)),
             )
             on = self._network(given)
             yield Group(boilers, False, on, delivered[on], self._ramps(given), buys_fuel=True)
@@ -119,9 +121,9 @@ class _Builder:
         worth = 1 / np.where(best > 0, best, 1)
         for given in self._given("thermal_stores", resources.ThermalStores):
             on, retention = self._network(given), (1 - given.column("loss_per_hour")) ** self._hours
-            sizes = map(given.column, ("soc", "power_mw", "capacity_mwh"))
+            soc, power, capacity = map(given.column, ("soc", "power_mw", "capacity_mwh"))
             stores = resources.ThermalStores(
-                self._hours, given.names(), *sizes, retention, worth[on]
+                self._hours, given.names(), soc, power, capacity, retention, worth[on]
             )
             yield Group(stores, False, on, -1.0)
         for field, kind in _ZONES.items():

@@ -74,6 +74,7 @@ class FspSite(Site):
             imbalance_price=None if price is None else float(np.abs(price[ptus]).mean()),
             policies=self._policies(ptus),
             purchases=tuple(Purchase(**dict(spec)) for spec in provider.spec.purchases),
+            request_memory=provider.request_memory,
             requests_mw=requests,
             fresh_mw=fresh,
         )

@@ -63,6 +63,11 @@ class Provider:
             return self.draws.series(self.spec.request_mw, f"{self.node.key}.request_mw")
         return self.draws.errors(self.spec.request_error_mw, self.spec.name, "request")
 
+    @property
+    def request_memory(self) -> float:
+        hours = self.spec.request_hours
+        return float(np.exp(-self.draws.horizon.hours / hours)) if hours else 0.0
+
     def agent(self) -> Fsp:
         rules = FspRules(self.draws.horizon.hours, self.foresight, self.spec.bid_margin)
         return Fsp(self.spec.name, rules)
@@ -87,10 +92,9 @@ class Provider:
 
     def _drawn(self, ptus: range, sample: str) -> Floats:
         """The process of `Draws.errors`. More scenarios leave the earlier ones as they were."""
-        draws, spec = self.draws, self.spec
+        draws, spec, memory = self.draws, self.spec, self.request_memory
         stream = draws.stream("assessment", spec.name, sample, str(ptus.start))
         noise = stream.standard_normal((self.scenarios if spec.request_error_mw else 1, len(ptus)))
-        memory = np.exp(-draws.horizon.hours / spec.request_hours) if spec.request_hours else 0.0
         for slot in range(1, len(ptus)):
             noise[:, slot] = memory * noise[:, slot - 1] + np.sqrt(1 - memory**2) * noise[:, slot]
         return spec.request_error_mw * noise
