@@ -110,7 +110,7 @@ class Rolling(Dispatch):
         ahead = problem["request"][slot:]
         problem.lower[ahead] = problem.upper[ahead] = request_mw * self._fading[: ahead.size]
         problem.cost[problem["unserved"][:, slot]] = _NOW * self._scale
-        found = self._solver.solve(slot)
+        self._served = found = self._solver.solve(slot)
         self._fix(found, problem["unserved"][:, slot], problem["intraday"][slot])
         return found
 
@@ -136,7 +136,7 @@ class Rolling(Dispatch):
         problem, at = self.problem, self.problem["sold"][slot]
         problem.lower[at], problem.upper[at] = sorted((0.0, furthest_mw))
         problem.cost[at] = cost
-        return self._solver.solve(slot)
+        return self._solver.solve(slot, like=self._served)
 
     def _fix(self, solution: Solution, *columns: Ints) -> None:
         for at in columns:

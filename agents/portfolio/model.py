@@ -1,5 +1,6 @@
 """The constraints of a portfolio over one day (Gusain et al., appendix B), and their solver."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from flexcosim.agents.aggregation.device_model import add_continuity
 from flexcosim.agents.aggregation.terms import limit_softly, price_departures
 from flexcosim.agents.portfolio.portfolio import Portfolio
+from flexcosim.agents.solving.backends import Infeasible, SolveError
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.solving.solver import Solver
 from flexcosim.protocols.wire import Floats
@@ -77,7 +79,8 @@ def prefer(problem: Problem, name: str, values: Floats, weight: float) -> None:
 class OneWaySolver:
     """A solver under which no battery burns energy by charging and discharging at once.
 
-    One that would is held to the way in which its energy moved, which keeps a solution in reach.
+    One that would is held to the way in which its energy moved. That leaves a solution in reach
+    as long as the exchange is free to follow.
     """
 
     def __init__(self, problem: Problem, portfolio: Portfolio, subject: str) -> None:
@@ -94,12 +97,11 @@ class OneWaySolver:
         """Start the next solve afresh, so that earlier ones have no say in its ties."""
         self._solver = None
 
-    def solve(self, slot: int | None = None) -> Solution:
-        """With `slot`, only that PTU is held to one way."""
-        solver = self._solver = self._solver or Solver(self.problem, self._subject)
+    def solve(self, slot: int | None = None, like: Solution | None = None) -> Solution:
+        """With `slot`, only that PTU is held to one way. `like` has ways that are known to work."""
         pairs, upper = self.problem.exclusive, self.problem.upper
         limits, watched = upper[pairs], True if slot is None else self.slots == slot
-        relaxed = solution = solver.solve()
+        relaxed = solution = self._solve()
         try:
             while True:
                 charge, discharge = solution.values[pairs].T
@@ -109,6 +111,20 @@ class OneWaySolver:
                     return replace(solution, relaxed=relaxed)
                 gains = charge * self._round_trip >= discharge - _OVERLAP_MW
                 upper[np.where(gains, pairs[:, 1], pairs[:, 0])[both]] = 0
-                solution = solver.solve()
+                solution = self._solve()
+        except Infeasible:
+            if like is None:
+                raise
+            charge, discharge = like.values[pairs].T
+            upper[pairs] = limits
+            upper[np.where(charge >= discharge, pairs[:, 1], pairs[:, 0])[watched]] = 0
+            return replace(self._solve(), relaxed=relaxed)
         finally:
             upper[pairs] = limits
+
+    def _solve(self) -> Solution:
+        if self._solver is not None:
+            with suppress(SolveError):  # an old basis can fail where a fresh start does not
+                return self._solver.solve()
+        self._solver = Solver(self.problem, self._subject)
+        return self._solver.solve()
