@@ -17,6 +17,7 @@ from flexcosim.sims.simulate import prepare, simulate
 from flexcosim.sims.studies.activation import study_activation
 from flexcosim.sims.studies.aggregation import study_aggregation
 from flexcosim.sims.studies.market import study_market
+from flexcosim.sims.studies.portfolio import study_portfolio
 from flexcosim.sims.studies.prosumers import study_prosumers
 
 _LEAST_WORKERS = 12  # up to this many agents each get a process, however few the cores
@@ -25,6 +26,7 @@ _STUDIES = {
     "aggregation": study_aggregation,
     "activation": study_activation,
     "prosumers": study_prosumers,
+    "portfolio": study_portfolio,
 }
 
 
