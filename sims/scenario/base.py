@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Discriminator,
     Field,
@@ -58,14 +59,46 @@ class ListSeries(RootModel[list[float]]):
     model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
 
 
-class FileSeries(Table):
-    file: str = Field(description="A CSV file, relative to the scenario.")
-    column: str | None = Field(None, description="A unique part of the value column's name.")
+class TableFile(Table):
+    file: str = Field(description="A CSV or xlsx file, relative to the scenario.")
     where: dict[str, str | int] = Field({}, description="Keeps the rows with these values.")
     timezone: str | None = Field(
         None, description="Of stamps without an offset; by default the scenario's."
     )
-    scale: float = Field(1.0, description="Multiplies the values.")
+    date_order: Literal["day-first", "month-first"] | None = Field(
+        None, description="`day-first` or `month-first`, if no date shows it."
+    )
+    decimal: Literal[".", ","] | None = Field(
+        None, description="The decimal mark, if no number shows it."
+    )
+    encoding: str | None = Field(None, description="Of a file that is not Unicode, as `cp1250`.")
+    sheet: str | None = Field(None, description="Of a workbook that holds several tables.")
+
+
+def _check_fill(fill: Any) -> Any:
+    if isinstance(fill, bool) or not (isinstance(fill, int | float) or fill in _FILLS):
+        raise ValueError('must be "previous", "linear" or a number')
+    if isinstance(fill, int | float) and not abs(fill) < 1e300:
+        raise ValueError("must be a finite number")
+    return fill
+
+
+_FILLS = ("previous", "linear", None)
+
+
+class FileSeries(TableFile):
+    column: str | None = Field(None, description="A unique part of the value column's name.")
+    time_column: str | None = Field(None, description="Likewise, if several columns hold times.")
+    stamped: Literal["start", "end"] | None = Field(
+        None, description="Whether a stamp marks the `start` or the `end` of its interval."
+    )
+    unit: str | None = Field(
+        None, description='Replaces the unit in the header; `""` takes the values as they are.'
+    )
+    fill: Annotated[Literal["previous", "linear"] | float | None, BeforeValidator(_check_fill)] = (
+        Field(None, description="Fills gaps: `previous`, `linear`, or a number in the key's unit.")
+    )
+    scale: float = Field(1.0, description="Multiplies the values, once they are in the key's unit.")
 
 
 class SyntheticSeries(Table):

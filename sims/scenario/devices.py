@@ -1,11 +1,19 @@
 """The keys of aggregators and their devices. An entry stands for `count` devices."""
 
-from datetime import datetime, time
-from typing import Annotated, Any, Generic, Self, TypeAlias, TypeVar
+from datetime import date, datetime, time
+from typing import Annotated, Any, Generic, Literal, Self, TypeAlias, TypeVar
 
 from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
-from flexcosim.sims.scenario.base import Name, NonNegative, Positive, Series, Share, Table
+from flexcosim.sims.scenario.base import (
+    Name,
+    NonNegative,
+    Positive,
+    Series,
+    Share,
+    Table,
+    TableFile,
+)
 from flexcosim.sims.scenario.prosumers import AdjustableLoad, Appliance
 
 T = TypeVar("T")
@@ -26,7 +34,13 @@ class Uniform(Table, Generic[T]):
         return self
 
 
-def _check_local(value: time | datetime) -> time | datetime:
+def _check_year(value: datetime) -> datetime:
+    if not 1800 <= value.year <= 2300:
+        raise ValueError("must lie in the years 1800 to 2300")
+    return value
+
+
+def _check_local(value: time) -> time:
     if value.tzinfo is not None:
         raise ValueError("must be a local time without an offset: time.timezone places it")
     return value
@@ -63,7 +77,7 @@ AnyEfficiency: TypeAlias = Annotated[
 ]
 AnyTime: TypeAlias = Annotated[
     Annotated[LocalTime, _GIVEN]
-    | Annotated[datetime, AfterValidator(_check_local), Tag("<dated>")]
+    | Annotated[datetime, AfterValidator(_check_year), Tag("<dated>")]
     | Annotated[Uniform[time], _DRAWN],
     Discriminator(_form),
 ]
@@ -92,7 +106,7 @@ class Battery(Device):
 
 
 class Ev(Device):
-    arrival: AnyTime = Field(description="A local time, every day; or one local date and time.")
+    arrival: AnyTime = Field(description="A local time, every day; or one date and time.")
     departure: AnyTime = Field(description="The first such time after the arrival.")
     power_kw: AnyPositive = Field(description="Largest charging power.")
     expected_kwh: AnyNonNegative = Field(description="What the owner expects from a stay.")
@@ -106,6 +120,25 @@ class Ev(Device):
     shortfall_price: AnyNonNegative = Field(0.0, description="Per MWh below `expected_kwh`.")
     midnight_price: AnyNonNegative = Field(
         0.0, description="Per MWh behind the baseline when a plan ends during its stay."
+    )
+
+
+class SessionColumns(Table):
+    arrival: str = Field(description="The column of the date and time of plugging in.")
+    departure: str = Field(description="That of unplugging.")
+    expected_kwh: str = Field(description="That of the metered energy.")
+    power_kw: str | None = Field(None, description="That of the largest power, if there is one.")
+    name: str | None = Field(None, description="That of the session's name, if there is one.")
+
+
+class SessionFile(TableFile):
+    columns: SessionColumns | None = Field(None, description="Unless they are ElaadNL's.")
+    impossible: Literal["cap", "drop", "refuse"] = Field(
+        "cap",
+        description="`cap`, `drop` or `refuse` a session with more energy than fits its stay.",
+    )
+    first_day: date | None = Field(
+        None, description="The log's day that is replayed on the horizon's first."
     )
 
 

@@ -1,6 +1,19 @@
 """Turns the schema's complaints into one plain sentence."""
 
-from pydantic import ValidationError
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from flexcosim.sims.errors import InputError
+
+M = TypeVar("M", bound=BaseModel)
+
+
+def validated(model: type[M], data: Any) -> M:
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
 
 
 def explain(failure: ValidationError) -> str:
@@ -20,6 +33,10 @@ def explain(failure: ValidationError) -> str:
         return f"{key} is missing."
     if kind == "value_error":
         return f"{key} {message.removeprefix('Value error, ')}."
+    if kind in ("too_short", "too_long"):
+        bound = error["ctx"].get("min_length") or error["ctx"]["max_length"]
+        side = "at least" if kind == "too_short" else "at most"
+        return f"{key} has {len(error['input'])} entries, but it should have {side} {bound}."
     rule = "should be a table" if kind == "model_type" else message.removeprefix("Input ")
     given = repr(error["input"])
     return f"{key} is {given if len(given) < 60 else given[:57] + '...'}, but it {rule}."

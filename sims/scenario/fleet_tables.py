@@ -1,68 +1,157 @@
 """Fleets read from a table: a row is a device, and a column is one of its keys."""
 
-from datetime import datetime, time
-from pathlib import Path
+import re
+from datetime import UTC, datetime, time, timedelta, timezone
 from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
 
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.scenario.base import nearest
-from flexcosim.sims.scenario.devices import Device
-from flexcosim.sims.scenario.explain import explain
-from flexcosim.sims.scenario.tables import TextTable, read_table
+from flexcosim.sims.readers.dates import is_day_first, wall_time
+from flexcosim.sims.readers.sessions import as_evs, read_sessions, session_columns
+from flexcosim.sims.readers.stamps import parse_span
+from flexcosim.sims.readers.table import TextTable, open_table
+from flexcosim.sims.readers.units import find_unit, unit_of_key
+from flexcosim.sims.readers.zones import choose_zone
+from flexcosim.sims.scenario.base import Table, TableFile, nearest
+from flexcosim.sims.scenario.devices import Ev, SessionFile
+from flexcosim.sims.scenario.explain import validated
+from flexcosim.sims.scenario.horizon import Horizon
 
-_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_TRUTH = {
+    **dict.fromkeys(("true", "yes", "y", "1", "wahr", "waar", "vrai", "ja"), True),
+    **dict.fromkeys(("false", "no", "n", "0", "falsch", "onwaar", "faux", "nein", "nee"), False),
+}
 
 
-def read_fleet(entry: dict[str, Any], kind: type[Device]) -> list[dict[str, Any]]:
-    """The rows of the entry's `file`. The entry's other keys fill in what a row leaves empty."""
-    shared = {key: value for key, value in entry.items() if key != "file"}
-    table = read_table(Path(entry["file"]))
-    keys, known = [name.casefold() for name in table.header], list(kind.model_fields)
-    for key in keys:
-        if key not in known:
-            raise InputError(f'{table.path}: the column "{key}" is no key. {nearest(key, known)}')
-        if keys.count(key) > 1:
-            raise InputError(f'{table.path} has the column "{key}" twice.')
-    columns = [_values(table, column, key) for column, key in enumerate(keys)]
+def read_fleet(
+    entry: dict[str, Any], kind: type[Table], horizon: Horizon
+) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    """The devices in the entry's `file`, and how it was read.
+
+    The entry's other keys fill in what a row leaves empty.
+    """
+    form = SessionFile if kind is Ev else TableFile
+    spec = validated(form, {key: entry[key] for key in entry if key in form.model_fields})
+    shared = {key: value for key, value in entry.items() if key not in form.model_fields}
+    for key in shared.keys() - kind.model_fields.keys():
+        hint = nearest(str(key), [*kind.model_fields, *form.model_fields])
+        raise InputError(f"{key} is not a known key. {hint}")
+    table = open_table(spec)
+    record = spec.model_dump(mode="json", exclude_defaults=True)
+    if isinstance(spec, SessionFile) and (columns := session_columns(table, spec)):
+        for key in shared.keys() & {"name", "arrival", "departure", "expected_kwh"}:
+            raise InputError(f"{key} comes from the sessions, so the entry cannot set it.")
+        log = read_sessions(table, spec, columns, horizon.zone, shared.get("power_kw"))
+        evs = [
+            shared | ev for ev in as_evs(log, horizon, spec.first_day, shared.get("efficiency", 1))
+        ]
+        for ev in evs:
+            validated(kind, ev)
+        return evs, record | log.counts | {"in_horizon": len(evs), "notes": log.notes}
+    for key in entry.keys() & {"impossible", "first_day"}:
+        raise InputError(f"{key} is for a log of sessions. Name the log's columns in `columns`.")
+    return read_devices(table, spec, kind, shared), record | {"notes": table.notes}
+
+
+def read_devices(
+    whole: TextTable, spec: TableFile, kind: type[Table], shared: dict[str, Any]
+) -> list[dict[str, Any]]:
+    table = whole.filtered(spec.where)
+    keys = _keys(table, kind, [table.column(name) for name in spec.where])
+    columns = [_values(table, column, key, kind, spec) for column, key in keys.items()]
     devices = [
-        shared | {key: value for key, value in zip(keys, row, strict=True) if value is not None}
+        shared
+        | {k: value for k, value in zip(keys.values(), row, strict=True) if value is not None}
         for row in zip(*columns, strict=True)
     ]
     for line, device in zip(table.lines, devices, strict=True):
         try:
-            kind.model_validate(device)
-        except ValidationError as error:
-            raise InputError(f"{table.path}, line {line}: {explain(error)}") from None
+            validated(kind, device)
+        except InputError as error:
+            raise InputError(f"{table.path}, line {line}: {error}") from None
     return devices
 
 
-def _values(table: TextTable, column: int, key: str) -> list[Any]:
-    if key in ("name", "arrival", "departure", "return_to_start"):
-        return [_text(table, row, column, key) for row in range(len(table.rows))]
-    numbers = table.numbers(column)
+def key_of(name: str) -> str:
+    """`Power kW` and `power_kw [kW]` both name the key power_kw."""
+    return re.sub(r"[ -]+", "_", re.sub(r"[(\[].*", "", name).strip().casefold())
+
+
+def _keys(table: TextTable, kind: type[Table], filters: list[int]) -> dict[int, str]:
+    keys, known = dict[int, str](), list(kind.model_fields)
+    for column, name in enumerate(table.header):
+        key = key_of(name)
+        if key in keys.values():
+            raise InputError(f'{table.path} has the column "{key}" twice.')
+        if key in known:
+            keys[column] = key
+        elif column not in filters and (name or (column and any(table.cells(column)))):
+            advice = " For a log of sessions, set `columns`." * (kind is Ev)
+            raise InputError(
+                f'{table.path}: the column "{name}" is no key. {nearest(key, known)}{advice}'
+            )
+    if not keys:
+        raise InputError(f"{table.path} has no column that is a key. {nearest('', known)}")
+    return keys
+
+
+def _values(
+    table: TextTable, column: int, key: str, kind: type[Table], spec: TableFile
+) -> list[Any]:
+    if key == "name":
+        return [cell or None for cell in table.cells(column)]
+    if key in ("arrival", "departure"):
+        return _times(table, column, spec)
+    if kind.model_fields[key].annotation is bool:
+        for row, cell in enumerate(table.cells(column)):
+            if cell and cell.casefold() not in _TRUTH:
+                raise table.fault(row, column, "is neither true nor false")
+        return [_TRUTH.get(cell.casefold()) for cell in table.cells(column)]
+    numbers = table.numbers(column) * _factor(table, column, key)
     for row in np.flatnonzero(np.isnan(numbers)).tolist():
         if table.rows[row][column]:
             raise table.fault(row, column, "is not a number. Leave a cell empty for the default")
+    whole = kind.model_fields[key].annotation is int
     values = [None if np.isnan(number) else number for number in numbers.tolist()]
-    return [int(v) if key == "count" and v and v.is_integer() else v for v in values]
+    return [int(v) if whole and v is not None and v.is_integer() else v for v in values]
 
 
-def _text(table: TextTable, row: int, column: int, key: str) -> Any:
-    cell = table.rows[row][column]
-    if not cell or key == "name":
-        return cell or None
-    if key == "return_to_start":
-        if cell.casefold() not in _TRUTH:
-            raise table.fault(row, column, "is neither true nor false")
-        return _TRUTH[cell.casefold()]
-    try:
-        if ":" not in cell:
-            raise ValueError(cell)
-        if "-" in cell[:5]:
-            return datetime.fromisoformat(cell.upper())
-        return time.fromisoformat("0" * (cell[1] == ":") + cell)
-    except ValueError:
-        raise table.fault(row, column, "is not a time such as 17:30 or 2024-01-02 17:30") from None
+def _factor(table: TextTable, column: int, key: str) -> float:
+    """From a unit in brackets or in a row of units, to the key's own."""
+    brackets = re.search(r"[(\[].*", table.title(column))
+    unit, wanted = brackets and find_unit(brackets[0]), unit_of_key(key)
+    if not unit or "_per_" in key:
+        return 1.0
+    if wanted is None and unit.quantity == "share":
+        return unit.factor
+    if unit.offset or (wanted and wanted.quantity) != unit.quantity:
+        if key.endswith("_k") and unit.text in ("K", "°C"):
+            return 1.0
+        raise InputError(
+            f'{table.path}: "{table.title(column)}" has a unit that does not fit {key}.'
+        )
+    return unit.factor / (wanted.factor if wanted else 1)
+
+
+def _times(table: TextTable, column: int, spec: TableFile) -> list[time | datetime | None]:
+    day_first = is_day_first(table, list(range(len(table.header))), spec.date_order)
+    zone = choose_zone(table, [column], spec.timezone, UTC)
+    stated = zone.source != "the default"
+    times: list[time | datetime | None] = []
+    for row, cell in enumerate(table.cells(column)):
+        stamp, end = parse_span(cell) or (None, None)
+        if not cell:
+            times.append(None)
+        elif stamp is None or end is not None or stamp.seconds is None:
+            raise table.fault(row, column, "is not a time such as 17:30 or 2024-01-02 17:30")
+        else:
+            own = None if stamp.offset is None else timezone(timedelta(seconds=stamp.offset))
+            if stamp.day is None:
+                clock = (datetime.min + timedelta(seconds=stamp.seconds)).time()
+                times.append(clock.replace(tzinfo=own or (UTC if stated else None)))
+            else:
+                moment = wall_time(table, row, column, stamp, day_first)
+                placed = moment.replace(tzinfo=own or zone.info).astimezone(UTC)
+                times.append(placed if own or stated else moment)
+    return times

@@ -14,6 +14,8 @@ from flexcosim.sims.errors import InputError
 from flexcosim.sims.scenario.base import nearest
 from flexcosim.sims.scenario.schema import Time
 
+MAX_PTUS = 1_000_000
+
 
 @dataclass(frozen=True)
 class Horizon:
@@ -87,6 +89,10 @@ def make_horizon(spec: Time) -> Horizon:
         periods, rest = divmod(end.astimezone(UTC) - first.astimezone(UTC), step)
         if rest:
             raise InputError(f"time.ptu_minutes does not divide the clock change in {zone}.")
+    if periods > MAX_PTUS:
+        raise InputError(f"time has {periods:,} PTUs, above the limit of {MAX_PTUS:,}.")
+    if start + periods * step > datetime(2250, 1, 1):
+        raise InputError("time.periods takes the horizon past the year 2250.")
     return Horizon(pd.date_range(first.astimezone(UTC), periods=periods, freq=step), step, zone)
 
 

@@ -5,23 +5,25 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from pydantic import ValidationError
-
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.examples import example_path, list_examples
+from flexcosim.sims.readers.grids.sources import resolve_grid
+from flexcosim.sims.readers.text import read_bytes, read_text
 from flexcosim.sims.scenario.base import FileSeries, ListSeries, Table, nearest
 from flexcosim.sims.scenario.devices import FLEET_KEYS
-from flexcosim.sims.scenario.explain import explain
+from flexcosim.sims.scenario.explain import validated
 from flexcosim.sims.scenario.fleet_tables import read_fleet
+from flexcosim.sims.scenario.grids import GridSource
 from flexcosim.sims.scenario.horizon import Horizon, make_horizon
+from flexcosim.sims.scenario.limits import check_number, check_sizes
 from flexcosim.sims.scenario.overrides import anchor_files, apply_override
 from flexcosim.sims.scenario.schema import FORMAT, Scenario
 from flexcosim.sims.scenario.series import read_series
-from flexcosim.sims.scenario.tables import read_text
 
 Source: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 
@@ -46,91 +48,127 @@ def blaming(place: str) -> Iterator[None]:
 
 
 def load(source: Source, overrides: Mapping[str, Any]) -> Loaded:
-    label, data = _read(source)
-    with blaming(label):
-        for key, value in overrides.items():
-            apply_override(data, key, value)
-        inputs: list[dict[str, Any]] = []
-        _inline_fleets(data, "", inputs)
-        scenario = _validate(data)
-        horizon = make_horizon(scenario.time)
-        return Loaded(label, _resolve(scenario, "", horizon, inputs), horizon, inputs)
+    try:
+        label, data = _read(source)
+        with blaming(label):
+            for key, value in overrides.items():
+                apply_override(data, key, value)
+            return _load(label, data)
+    except RecursionError:
+        raise InputError("the scenario's tables are nested too deeply.") from None
+
+
+def _load(label: str, data: dict[str, Any]) -> Loaded:
+    # The horizon comes first, since it decides which rows of a file are kept.
+    head = {
+        k: v for k, v in data.items() if k in ("format", "time") or k not in Scenario.model_fields
+    }
+    horizon = make_horizon(_validate(head).time)
+    inputs: list[dict[str, Any]] = []
+    _inline_fleets(data, "", horizon, inputs)
+    scenario = _resolve(_validate(data), "", "", horizon, inputs)
+    check_sizes(scenario, len(horizon))
+    return Loaded(label, scenario, horizon, inputs)
 
 
 def _read(source: Source) -> tuple[str, dict[str, Any]]:
     if isinstance(source, Mapping):
         return "scenario", anchor_files(dict(source), Path.cwd())
     path, examples = Path(source), list(list_examples())
-    if not path.is_file():
+    if not _is_file(path):
         if str(source) in examples:
             path = example_path(str(source))
-        elif (path / "scenario.toml").is_file():
+        elif _is_file(path / "scenario.toml"):
             path /= "scenario.toml"
         else:
             hint = "" if path.suffix else f" {nearest(str(source), examples)}"
             raise InputError(f'"{source}" is neither a scenario file nor an example.{hint}')
+    text = read_text(path)
     try:
-        data = tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        data = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{source} is not valid TOML: {error}.") from None
     return str(source), anchor_files(data, path.absolute().parent)
 
 
-def _validate(data: dict[str, Any]) -> Scenario:
-    version = data.get("format")
-    if isinstance(version, int) and version > FORMAT:
-        raise InputError(f"it has format {version}, and this flexcosim reads up to {FORMAT}.")
+def _is_file(path: Path) -> bool:
     try:
-        return Scenario.model_validate(data)
-    except ValidationError as error:
-        raise InputError(explain(error)) from None
+        return path.is_file()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def _inline_fleets(node: Any, key: str, inputs: list[dict[str, Any]]) -> None:
+def _validate(data: dict[str, Any]) -> Scenario:
+    given = data.get("format")
+    if isinstance(given, int) and given > FORMAT:
+        raise InputError(f"it has format {given}, and this flexcosim reads up to {FORMAT}.")
+    return validated(Scenario, data)
+
+
+def _inline_fleets(node: Any, key: str, horizon: Horizon, inputs: list[dict[str, Any]]) -> None:
     """In each list of devices, replace an entry that names a file by the rows of that file."""
     for name, value in node.items() if isinstance(node, dict) else ():
         at = f"{key}.{name}".lstrip(".")
         if not isinstance(value, list):
             continue
-        if name in ("aggregators", "dsos", "households"):
+        if name in ("aggregators", "fsps", "dsos", "households"):
             for number, item in enumerate(value):
-                _inline_fleets(item, f"{at}[{number}]", inputs)
-        elif name in FLEET_KEYS and (key.startswith("aggregators") or ".households" in key):
+                _inline_fleets(item, f"{at}[{number}]", horizon, inputs)
+        elif name in FLEET_KEYS and (
+            key.startswith(("aggregators", "fsps")) or ".households" in key
+        ):
             node[name] = []
             for number, entry in enumerate(value):
                 if isinstance(entry, dict) and isinstance(entry.get("file"), str):
                     with blaming(f"{at}[{number}]"):
-                        node[name] += read_fleet(entry, FLEET_KEYS[name])
-                    inputs.append(_provenance(f"{at}[{number}]", file=entry["file"]))
+                        devices, record = read_fleet(entry, FLEET_KEYS[name], horizon)
+                    node[name] += devices
+                    inputs.append(_provenance(f"{at}[{number}]", record))
                 else:
                     node[name].append(entry)
 
 
-def _provenance(key: str, file: str, **options: Any) -> dict[str, Any]:
-    digest = hashlib.sha256(Path(file).read_bytes()).hexdigest()
-    return {"key": key, "file": file, **options, "sha256": digest}
+def _provenance(key: str, record: dict[str, Any]) -> dict[str, Any]:
+    if "file" not in record:
+        return {"key": key, **record, "version": version("simbench")}
+    digest = hashlib.sha256(read_bytes(Path(record["file"]))).hexdigest()
+    return {"key": key, **record, "sha256": digest}
 
 
-def _resolve(node: Any, key: str, horizon: Horizon, inputs: list[dict[str, Any]]) -> Any:
-    if isinstance(node, FileSeries):
+def _resolve(
+    node: Any, key: str, field: str, horizon: Horizon, inputs: list[dict[str, Any]]
+) -> Any:
+    """`field` is the schema's name for the node, which tells a series its unit."""
+    if isinstance(node, FileSeries | GridSource):
+        record = node.model_dump(exclude_defaults=True)
         with blaming(key):
-            values = read_series(node, horizon)
-        inputs.append(_provenance(key, **node.model_dump(exclude_defaults=True)))
-        return ListSeries(values.tolist())
-    if isinstance(node, ListSeries) and len(node.root) != len(horizon):
-        raise InputError(
-            f"{key} has {len(node.root)} values, but the horizon has {len(horizon)} PTUs."
-        )
-    if isinstance(node, Table):
+            if isinstance(node, GridSource):
+                node, record["notes"] = resolve_grid(node, horizon, key.startswith("tso"))
+            else:
+                named = "price" if key.startswith("prices.") else field
+                node = ListSeries.model_construct(
+                    read_series(node, horizon, named, record).tolist()
+                )
+        inputs.append(_provenance(key, record))
+    if isinstance(node, ListSeries):
+        if len(node.root) != len(horizon):
+            raise InputError(
+                f"{key} has {len(node.root)} values, but the horizon has {len(horizon)} PTUs."
+            )
+        for value in node.root:
+            check_number(value, f"a value of {key}")
+    elif isinstance(node, float):
+        check_number(node, key)
+    elif isinstance(node, Table):
         fields = {
-            name: _resolve(value, f"{key}.{name}".lstrip("."), horizon, inputs)
+            name: _resolve(value, f"{key}.{name}".lstrip("."), name, horizon, inputs)
             for name, value in node
         }
         return node.model_copy(update=fields)
-    if isinstance(node, list):
-        return [_resolve(item, f"{key}[{i}]", horizon, inputs) for i, item in enumerate(node)]
-    if isinstance(node, dict):
-        return {
-            name: _resolve(item, f"{key}.{name}", horizon, inputs) for name, item in node.items()
-        }
+    elif isinstance(node, list):
+        return [
+            _resolve(item, f"{key}[{i}]", field, horizon, inputs) for i, item in enumerate(node)
+        ]
+    elif isinstance(node, dict):
+        return {k: _resolve(item, f"{key}.{k}", field, horizon, inputs) for k, item in node.items()}
     return node

@@ -4,8 +4,9 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from flexcosim.sims.scenario.base import Name, NonNegative, Positive, Series, Share, Table
-from flexcosim.sims.scenario.devices import Efficiency, Households
+from flexcosim.sims.scenario.base import Name, NonNegative, Positive, Series, Table
+from flexcosim.sims.scenario.devices import Households
+from flexcosim.sims.scenario.grids import AnyGrid, Line, Storage
 
 
 class Unit(Table):
@@ -106,25 +107,10 @@ class Renewable(Unit):
     bid: Series = Field(0.0, description="Per MWh: curtailment costs the negative of this.")
 
 
-class Storage(Table):
-    name: Name | None = Field(None, description="By default `storage1` and so on.")
-    bus: int = Field(description="As its grid numbers it.")
-    power_mw: Positive = Field(description="Largest power, in either direction.")
-    capacity_mwh: Positive = Field(description="Usable energy.")
-    soc: Share = Field(0.5, description="State of charge at the start and the end of each day.")
-    efficiency: Efficiency = Field(1.0, description="Of charging, and again of discharging.")
-    wear_cost: NonNegative = Field(0.0, description="Per MWh charged or discharged.")
-
-
 class SubstationLimit(Table):
     bus: int = Field(description="A substation's bus.")
     max_import_mw: NonNegative | None = Field(None, description="At this substation.")
     max_export_mw: NonNegative | None = Field(None, description="At this substation.")
-
-
-class Line(Table):
-    start: int = Field(alias="from", description="The bus at one end.")
-    end: int = Field(alias="to", description="The bus at the other.")
 
 
 class TransmissionLimit(Line):
@@ -136,7 +122,9 @@ class FeederLimit(Line):
 
 
 class Operator(Table):
-    grid: str = Field(description="`case30`, `case33bw` or `case16ci`.")
+    grid: AnyGrid = Field(
+        description="`case30`, `case33bw`, `case16ci`, a file or a SimBench code."
+    )
     use_ratings: bool = Field(True, description="Whether the grid's own line ratings hold.")
     load_profile: Series = Field(1.0, description="Forecast, as a factor on the grid's loads.")
     load_error: NonNegative = Field(
@@ -157,7 +145,9 @@ class DsoSpec(Operator):
     line_limits: list[FeederLimit] = Field([], description="These replace ratings.")
     min_voltage_pu: Positive | None = Field(None, description="Replaces the grid's, at all buses.")
     max_voltage_pu: Positive | None = Field(None, description="Replaces the grid's, at all buses.")
-    substation_voltage_pu: Positive = Field(1.0, description="Held at every substation.")
+    substation_voltage_pu: Positive | None = Field(
+        None, description="Held at every substation; by default the grid's own."
+    )
     max_import_mw: NonNegative | None = Field(None, description="Over all its substations.")
     max_export_mw: NonNegative | None = Field(None, description="Over all its substations.")
     generators: list[Generator] = Field([], description="Dispatchable units.")

@@ -7,6 +7,7 @@ from typing import Any
 
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.scenario.base import nearest
+from flexcosim.sims.scenario.grids import as_source
 
 _EITHER = {"time.days": "periods", "time.periods": "days"}  # setting one drops the other
 
@@ -18,7 +19,7 @@ def parse_override(text: str) -> tuple[str, Any]:
         raise InputError(f'--set takes dotted.key=VALUE, but got "{text}".')
     try:
         return key, tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError as error:
+    except (ValueError, RecursionError) as error:
         if value.startswith(("{", "[")):
             raise InputError(
                 f"--set {key}: {value} is not a TOML value ({error}). Text within it needs "
@@ -56,7 +57,7 @@ def anchor_files(data: Any, folder: Path) -> Any:
         if key == "file" and isinstance(value, str | Path)
         else value
         if key == "where"
-        else anchor_files(value, folder)
+        else anchor_files(as_source(value) if key == "grid" else value, folder)
         for key, value in data.items()
     }
 

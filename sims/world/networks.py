@@ -9,8 +9,8 @@ from flexcosim.agents.grids.grid import (
     Grid,
     GridError,
     as_feeder,
+    as_transmission,
     built_in,
-    require_connected,
 )
 from flexcosim.agents.models.units import Units
 from flexcosim.protocols.bus import TSO
@@ -18,8 +18,10 @@ from flexcosim.protocols.messages.local import GridForecast, Nowcast
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.scenario.base import nearest
+from flexcosim.sims.scenario.grids import GridTables
 from flexcosim.sims.scenario.operators import DsoSpec, TsoSpec
 from flexcosim.sims.world.draws import Draws
+from flexcosim.sims.world.grid_tables import as_grid, fixed_loads, profiled_loads
 from flexcosim.sims.world.prices import OutsidePrices
 from flexcosim.sims.world.units import UnitTable, locate, make_units
 
@@ -29,7 +31,9 @@ class Network:
     operator: str
     grid: Grid
     table: UnitTable
-    forecast_load: Floats  # by PTU: factors on the grid's loads
+    loads: Floats  # the grid's own, active and reactive, each PTU by bus
+    fixed_loads: Floats  # active and reactive by bus, such as the charging of cables
+    forecast_load: Floats  # by PTU: factors on `loads`
     actual_load: Floats
     extra_load_mw: Floats  # PTU by bus, and never forecast
 
@@ -37,14 +41,19 @@ class Network:
     def units(self) -> Units:
         return self.table.units
 
+    def forecast_mw(self, ptu: int) -> Floats:
+        """The load at each bus, as it was forecast."""
+        return np.asarray(self.forecast_load[ptu] * self.loads[0, ptu] + self.fixed_loads[0])
+
     def forecast(self, ptus: range, prices: OutsidePrices) -> GridForecast:
         table = self.table
+        mw, mvar = self.forecast_load[ptus, None] * self.loads[:, ptus] + self.fixed_loads[:, None]
         return GridForecast(
             energy_price=prices.energy[ptus],
             reserve_up_price=None if prices.reserve is None else prices.reserve[0, ptus],
             reserve_down_price=None if prices.reserve is None else prices.reserve[1, ptus],
-            load_mw=np.outer(self.forecast_load[ptus], self.grid.load_mw),
-            load_mvar=np.outer(self.forecast_load[ptus], self.grid.load_mvar),
+            load_mw=mw,
+            load_mvar=mvar,
             min_mw=table.min_mw[ptus],
             max_mw=table.forecast_max_mw[ptus],
             output_mw=table.output_mw[ptus],
@@ -53,10 +62,11 @@ class Network:
         )
 
     def nowcast(self, ptu: int, slot: int) -> Nowcast:
+        mw, mvar = self.actual_load[ptu] * self.loads[:, ptu] + self.fixed_loads
         return Nowcast(
             slot=slot,
-            load_mw=self.actual_load[ptu] * self.grid.load_mw + self.extra_load_mw[ptu],
-            load_mvar=self.actual_load[ptu] * self.grid.load_mvar,
+            load_mw=mw + self.extra_load_mw[ptu],
+            load_mvar=mvar,
             max_mw=self.table.actual_max_mw[ptu],
         )
 
@@ -65,10 +75,18 @@ def make_network(spec: TsoSpec | DsoSpec, key: str, draws: Draws, price: Floats 
     operator = spec.name if isinstance(spec, DsoSpec) else TSO
     grid = make_grid(spec, key)
     load = draws.series(spec.load_profile, f"{key}.load_profile", 0)
+    stated = np.array([grid.load_mw, grid.load_mvar])
+    loads, fixed = np.broadcast_to(stated[:, None], (2, load.size, grid.buses.size)), 0 * stated
+    if isinstance(spec.grid, GridTables):
+        if spec.grid.profiles:
+            loads = profiled_loads(spec.grid, grid, f"{key}.grid", draws)
+        fixed = fixed_loads(spec.grid, grid)
     return Network(
         operator,
         grid,
         make_units(spec, key, operator, grid, draws, price),
+        loads,
+        fixed,
         load,
         load * np.maximum(1 + draws.errors(spec.load_error, "load", operator), 0),
         np.zeros((load.size, grid.buses.size)),
@@ -76,17 +94,21 @@ def make_network(spec: TsoSpec | DsoSpec, key: str, draws: Draws, price: Floats 
 
 
 def make_grid(spec: TsoSpec | DsoSpec, key: str) -> Grid:
-    if spec.grid not in BUILT_IN:
-        hint = nearest(spec.grid, list(BUILT_IN))
-        raise InputError(f'{key}.grid is "{spec.grid}", which is not a built-in grid. {hint}')
-    grid = built_in(spec.grid)
+    if isinstance(spec.grid, GridTables):
+        grid = as_grid(spec.grid)
+    elif isinstance(spec.grid, str) and spec.grid in BUILT_IN:
+        grid = built_in(spec.grid)
+    else:
+        raise InputError(
+            f'{key}.grid is "{spec.grid}", which is no built-in grid, no SimBench code and no '
+            f".m, .mat or .json file. {nearest(str(spec.grid), list(BUILT_IN))}"
+        )
     try:
-        if isinstance(spec, DsoSpec):
-            grid = _with_voltage_limits(as_feeder(grid), spec, key)
-        else:
-            require_connected(grid)
+        grid = _feeder(grid, spec, key) if isinstance(spec, DsoSpec) else as_transmission(grid)
     except GridError as error:
-        raise InputError(f"{key}.grid: {error}.") from None
+        loop = "not radial" in str(error) and isinstance(spec.grid, GridTables)
+        advice = " Open one of its lines with the grid's `open_lines`." * loop
+        raise InputError(f"{key}.grid: {error}.{advice}") from None
     return _with_line_limits(grid, spec, key)
 
 
@@ -111,19 +133,23 @@ def _with_line_limits(grid: Grid, spec: TsoSpec | DsoSpec, key: str) -> Grid:
     return replace(grid, rating_mva=rating)
 
 
-def _with_voltage_limits(grid: Grid, spec: DsoSpec, key: str) -> Grid:
+def _feeder(grid: Grid, spec: DsoSpec, key: str) -> Grid:
     def limit(own: Floats, given: float | None) -> Floats:
         return own if given is None else np.full(own.size, given)
 
     lowest = limit(grid.min_voltage_pu, spec.min_voltage_pu)
     highest = limit(grid.max_voltage_pu, spec.max_voltage_pu)
-    held = spec.substation_voltage_pu
+    grid = replace(grid, min_voltage_pu=lowest, max_voltage_pu=highest)
+    if (held := spec.substation_voltage_pu) is not None:
+        grid = replace(grid, substation_voltage_pu=held, voltage_base=np.ones(lowest.size))
+    grid = as_feeder(grid)
+    idle = grid.substation_voltage_pu * grid.voltage_base
     for bus in np.setdiff1d(np.arange(grid.buses.size), grid.substations):
         # Without load a feeder sits at its substation's voltage, so that must be allowed.
-        if not (lowest[bus] < highest[bus] and lowest[bus] <= held <= highest[bus]):
+        if not (lowest[bus] < highest[bus] and lowest[bus] <= idle[bus] <= highest[bus]):
             raise InputError(
                 f"{key}: bus {grid.buses[bus]} of {grid.name} must stay between {lowest[bus]:g} "
-                f"and {highest[bus]:g} p.u., which leaves no room around the substation's "
-                f"{held:g}. Set min_voltage_pu and max_voltage_pu."
+                f"and {highest[bus]:g} p.u., which leaves no room around the {idle[bus]:.4g} that "
+                "the substation gives it. Set min_voltage_pu and max_voltage_pu."
             )
-    return replace(grid, min_voltage_pu=lowest, max_voltage_pu=highest, substation_voltage_pu=held)
+    return grid

@@ -70,16 +70,21 @@ def _energies_kwh(given: Parameters[Ev]) -> tuple[Floats, Floats, Floats]:
 
 def _stays(given: Parameters[Ev]) -> Iterator[Stay]:
     """In local wall-clock time, from the day before the horizon."""
-    local = given.draws.horizon.local
+    horizon = given.draws.horizon
+    local = horizon.local
     first = datetime.combine(local[0].date(), time())
     days = range(-1, (local[-1].date() - first.date()).days + 1)
     arrivals, departures = given.column("arrival"), given.column("departure")
     entries = [entry for entry in given.entries for _ in range(entry.count)]
     for vehicle, entry in enumerate(entries):
         if isinstance(entry.arrival, datetime) and isinstance(entry.departure, datetime):
-            if entry.departure <= entry.arrival:
+            came, leaves = (
+                moment.astimezone(horizon.zone) if moment.tzinfo else moment
+                for moment in (entry.arrival, entry.departure)
+            )
+            if _in_ptus(leaves, horizon) <= _in_ptus(came, horizon):
                 raise given.refusal(vehicle, f"leaves at {entry.departure}, before it has come")
-            yield vehicle, entry.arrival, entry.departure
+            yield vehicle, came, leaves
         elif isinstance(entry.arrival, datetime) or isinstance(entry.departure, datetime):
             raise given.refusal(vehicle, "needs a date with both arrival and departure, or neither")
         else:

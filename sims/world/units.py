@@ -1,14 +1,16 @@
 """An operator's generating units over the whole run, from their keys."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from flexcosim.agents.grids.grid import Grid
+from flexcosim.agents.grids.grid import Grid, listed
 from flexcosim.agents.models.units import Operation, Units
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.scenario.operators import DsoSpec, Genco, Generator, Renewable, Storage, TsoSpec
+from flexcosim.sims.scenario.grids import GridTables, Storage
+from flexcosim.sims.scenario.operators import DsoSpec, Genco, Generator, Renewable, TsoSpec
 from flexcosim.sims.world.draws import Draws
 
 AnyUnit = Genco | Generator | Renewable | Storage
@@ -31,38 +33,61 @@ class UnitTable:
 
 def locate(grid: Grid, bus: int, key: str, owner: str) -> int:
     """The position of a user's bus number."""
-    if bus not in grid.buses.tolist():
-        raise InputError(
-            f"{key} is {bus}, but {owner}'s grid ({grid.name}) has buses "
-            f"{grid.buses.min()} to {grid.buses.max()}."
-        )
+    numbers = sorted([*grid.buses.tolist(), *grid.joined])
+    if bus not in numbers:
+        has = f"buses {numbers[0]} to {numbers[-1]}"
+        if numbers[-1] - numbers[0] >= len(numbers):
+            near = sorted(sorted(numbers, key=lambda number: abs(number - bus))[:4])
+            has = f"no such bus. The nearest numbers are {listed(near)}"
+        raise InputError(f"{key} is {bus}, but {owner}'s grid ({grid.name}) has {has}.")
     return grid.position(bus)
 
 
 def make_units(
     spec: TsoSpec | DsoSpec, key: str, operator: str, grid: Grid, draws: Draws, price: Floats | None
 ) -> UnitTable:
+    names: list[str] = []
+    kinds, specs, positions, series = [], [], [], []
+    for at, name, kind, unit in (*_listed_units(spec, key), *_grid_units(spec, f"{key}.grid")):
+        if name in names:
+            raise InputError(f'{at} is named "{name}", as is another unit of {operator}.')
+        names.append(name)
+        kinds.append(kind)
+        specs.append(unit)
+        positions.append(locate(grid, unit.bus, f"{at}.bus", operator))
+        series.append([*_outputs(unit, at, draws, operator, name), *_bids(unit, at, draws, price)])
+    columns = np.array(series).reshape(len(specs), 6, len(draws.horizon)).transpose(1, 2, 0)
+    return UnitTable(names, kinds, _constants(specs, positions, draws.horizon.hours), *columns)
+
+
+def _listed_units(spec: TsoSpec | DsoSpec, key: str) -> Iterator[tuple[str, str, str, AnyUnit]]:
+    """The key, name and kind of each."""
     groups = (
         {"generators": "generator", "pv": "pv", "storage": "storage"}
         if isinstance(spec, DsoSpec)
         else {"gencos": "genco", "wind": "wind"}
     )
-    names: list[str] = []
-    kinds, specs, positions, series = [], [], [], []
     for field, kind in groups.items():
         for number, unit in enumerate(getattr(spec, field)):
-            at, name = f"{key}.{field}[{number}]", unit.name or f"{kind}{number + 1}"
-            if name in names:
-                raise InputError(f'{at} is named "{name}", as is another unit of {operator}.')
-            names.append(name)
-            kinds.append(kind)
-            specs.append(unit)
-            positions.append(locate(grid, unit.bus, f"{at}.bus", operator))
-            series.append(
-                [*_outputs(unit, at, draws, operator, name), *_bids(unit, at, draws, price)]
-            )
-    columns = np.array(series).reshape(len(specs), 6, len(draws.horizon)).transpose(1, 2, 0)
-    return UnitTable(names, kinds, _constants(specs, positions, draws.horizon.hours), *columns)
+            yield f"{key}.{field}[{number}]", unit.name or f"{kind}{number + 1}", kind, unit
+
+
+def _grid_units(spec: TsoSpec | DsoSpec, key: str) -> Iterator[tuple[str, str, str, AnyUnit]]:
+    """Those that came with the grid."""
+    if not isinstance(tables := spec.grid, GridTables):
+        return
+    for number, own in enumerate(tables.renewables):
+        unit = Renewable(
+            bus=own.bus,
+            capacity_mw=own.capacity_mw,
+            profile=1.0 if own.profile is None else tables.profiles[own.profile],
+            forecast_error=own.forecast_error,
+        )
+        yield f"{key}.renewables[{number}]", own.name, own.kind, unit
+    if tables.storage and isinstance(spec, TsoSpec):
+        raise InputError(f"{key}.storage is for a DSO's grid.")
+    for number, battery in enumerate(tables.storage):
+        yield f"{key}.storage[{number}]", battery.name or f"storage {number}", "storage", battery
 
 
 def _constants(specs: list[AnyUnit], positions: list[int], hours: float) -> Units:

@@ -1,0 +1,1 @@
+"""The commands. Each imports pandas and the solvers only once it runs."""

@@ -1,0 +1,80 @@
+"""Inspects a scenario: reads its files and builds its world, as a run does before it solves."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from flexcosim.sims.inspection.findings import Inspection, utc_text
+from flexcosim.sims.scenario.load import Loaded, blaming, load
+from flexcosim.sims.world.draws import Draws
+from flexcosim.sims.world.networks import Network
+from flexcosim.sims.world.system import make_feeders, make_system
+from flexcosim.sims.world.tree import Node, Tree, make_tree
+
+
+def inspect_scenario(source: str, overrides: Mapping[str, Any]) -> Inspection:
+    loaded = load(source, overrides)
+    scenario, horizon = loaded.scenario, loaded.horizon
+    with blaming(loaded.label):
+        tree, networks = _world(loaded)
+    nodes = list(tree.nodes.values())
+    summary = {
+        "kind": "scenario",
+        "description": scenario.description,
+        "start": utc_text(horizon.first_second),
+        "end": utc_text((horizon.starts[-1] + horizon.step).timestamp()),
+        "timezone": str(horizon.zone),
+        "ptus": len(horizon),
+        "ptu_minutes": scenario.time.ptu_minutes,
+        "seed": scenario.seed,
+        "scheme": scenario.market.scheme,
+        "grids": {network.operator: network.grid.name for network in networks},
+        "units": dict(Counter(kind for network in networks for kind in network.table.kinds)),
+        "aggregators": len(nodes),
+        "devices": dict(sum(map(_devices, nodes), Counter[str]())),
+        "inputs": loaded.inputs,
+        "notes": [f"{file['key']}: {note}" for file in loaded.inputs for note in file["notes"]],
+    }
+    tables = {
+        "operators": [
+            {
+                "operator": n.operator,
+                "grid": n.grid.name,
+                "buses": n.grid.buses.size,
+                "units": len(n.units),
+            }
+            for n in networks
+        ],
+        "aggregators": [
+            {"aggregator": n.name, "parent": n.parent, "bus": n.bus, "devices": _devices(n).total()}
+            for n in nodes
+        ],
+        "inputs": [
+            {"key": i["key"], "source": i.get("file", i.get("simbench"))} for i in loaded.inputs
+        ],
+    }
+    frames = {name: pd.DataFrame(rows).convert_dtypes() for name, rows in tables.items()}
+    return Inspection(summary, frames)
+
+
+def _world(loaded: Loaded) -> tuple[Tree, list[Network]]:
+    """As much as the scenario has: a study may do without a TSO, or without any grid."""
+    scenario, horizon = loaded.scenario, loaded.horizon
+    if scenario.tso is not None:
+        system = make_system(scenario, horizon)
+        return system.tree, [system.transmission, *(dso.network for dso in system.dsos.values())]
+    if scenario.dsos:
+        feeders = make_feeders(scenario, horizon)
+        return feeders.tree, [dso.network for dso in feeders.dsos.values()]
+    return make_tree(scenario, Draws(horizon, scenario.seed, scenario.forecasts.error_hours)), []
+
+
+def _devices(node: Node) -> Counter[str]:
+    """An EV counts once for each stay."""
+    counts = Counter({fleet.kind: len(fleet.names) for fleet in node.fleets})
+    if node.homes:
+        appliances, loads = node.homes
+        counts.update(appliance=len(appliances), adjustable_load=len(loads))
+    return +counts

@@ -1,0 +1,66 @@
+"""A table's columns of dates and times, with the order of day and month settled."""
+
+import re
+from datetime import datetime
+
+import numpy as np
+
+from flexcosim.sims.readers.stamps import Span, Stamp, from_number, parse_span
+from flexcosim.sims.readers.table import TextTable
+from flexcosim.sims.readers.zones import words
+
+_NAMES_TIME = re.compile(r"time|date|datum|zeit|tijd|unix|epoch|\b(day|start|end|ts)\b")
+_EITHER_ORDER = re.compile(r"(?<![\d/-])(\d\d?)([-/])(\d\d?)\2(?:\d{4}|\d\d)(?!\d)")
+_NO_TIME = "is not a time such as 2024-01-02 16:00"
+
+
+def holds_times(table: TextTable, column: int) -> bool:
+    """Numbers count only under a name that speaks of time."""
+    kind = table.kind(column)
+    if kind == "number" and _NAMES_TIME.search(words(table.header[column])):
+        return all(_numbered(table, column))
+    return kind == "time"
+
+
+def read_spans(table: TextTable, column: int) -> list[Span]:
+    spans = _numbered(table, column) if table.kind(column) == "number" else None
+    spans = spans or [parse_span(cell) for cell in table.cells(column)]
+    if None in spans:
+        raise table.fault(spans.index(None), column, _NO_TIME)
+    return [span for span in spans if span]
+
+
+def _numbered(table: TextTable, column: int) -> list[Span | None]:
+    stamps = (None if np.isnan(v) else from_number(v) for v in table.numbers(column).tolist())
+    return [stamp and (stamp, None) for stamp in stamps]
+
+
+def is_day_first(table: TextTable, columns: list[int], order: str | None) -> bool:
+    """One date such as 13/01/2024 settles it for the whole table."""
+    if order is not None:
+        return order == "day-first"
+    seen: dict[str, tuple[int, int]] = {}
+    for column in columns:
+        for row, cell in enumerate(table.cells(column)):
+            for found in _EITHER_ORDER.finditer(cell):
+                first, second = int(found[1]), int(found[3])
+                if first != second:
+                    shows = "day" if first > 12 else "month" if second > 12 else "neither"
+                    seen.setdefault(shows, (row, column))
+    if "day" in seen and "month" in seen:
+        line = table.lines[seen["day"][0]]
+        raise table.fault(*seen["month"], f"has the month first, but line {line} has the day first")
+    if list(seen) == ["neither"]:
+        raise table.fault(
+            *seen["neither"],
+            'could have the day or the month first. Set `date_order` to "day-first" or '
+            '"month-first"',
+        )
+    return "month" not in seen
+
+
+def wall_time(table: TextTable, row: int, column: int, stamp: Stamp, day_first: bool) -> datetime:
+    try:
+        return stamp.on(day_first)
+    except ValueError:
+        raise table.fault(row, column, "is not a date of the calendar") from None

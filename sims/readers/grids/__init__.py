@@ -1,0 +1,1 @@
+"""Readers of grid files. None runs code from a file."""

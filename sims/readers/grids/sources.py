@@ -1,0 +1,119 @@
+"""From a grid's file or SimBench code to the tables that a scenario stores."""
+
+import warnings
+from collections.abc import Collection
+from functools import lru_cache
+from pathlib import Path
+
+from flexcosim.sims.errors import InputError
+from flexcosim.sims.readers.grids.draft import Draft, GridFile
+from flexcosim.sims.readers.grids.matlab import read_assignments
+from flexcosim.sims.readers.grids.matpower import from_matpower, read_mat
+from flexcosim.sims.readers.grids.pandapower_json import Net, read_net
+from flexcosim.sims.readers.grids.pandapower_net import OPTIONAL, from_pandapower
+from flexcosim.sims.readers.grids.profiles import on_horizon
+from flexcosim.sims.readers.text import decode, read_bytes, unicode_encoding
+from flexcosim.sims.scenario.base import ListSeries, nearest
+from flexcosim.sims.scenario.grids import GRID_SUFFIXES, GridSource, GridTables
+from flexcosim.sims.scenario.horizon import Horizon
+
+
+def read_grid(source: GridSource) -> GridFile:
+    if source.file is None:
+        code = str(source.simbench)
+        return from_pandapower(_simbench_net(code), code, source.ignore).finish(source.open_lines)
+    path = Path(source.file)
+    raw = read_bytes(path)
+    # Outside comments and names, both text formats are ASCII, so the code page does not matter.
+    binary = path.suffix.lower() == ".mat"
+    text = (
+        "" if binary else decode(raw, path, unicode_encoding(raw) or "latin-1", "Save it as UTF-8.")
+    )
+    try:
+        return _draft(path, raw, text, source.ignore).finish(source.open_lines)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _draft(path: Path, raw: bytes, text: str, ignore: Collection[str]) -> Draft:
+    match path.suffix.lower():
+        case ".m":
+            return from_matpower(read_assignments(text), path.stem)
+        case ".mat":
+            return from_matpower(read_mat(raw), path.stem)
+        case ".json":
+            return from_pandapower(read_net(text), path.stem, ignore)
+        case _:
+            raise InputError(
+                f"a grid file ends in {', '.join(GRID_SUFFIXES)}. Save a pandapower net with "
+                "to_json: a pickle can run code, and is never opened."
+            )
+
+
+@lru_cache(maxsize=4)
+def _simbench_net(code: str) -> Net:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # simbench's own, about its use of pandas
+        try:
+            import simbench
+        except ImportError:
+            raise InputError(
+                f'{code} needs the simbench package: pip install "flexcosim[simbench]".'
+            ) from None
+        if code not in (codes := simbench.collect_all_simbench_codes()):
+            raise InputError(f'"{code}" is no SimBench code. {nearest(code, codes)}')
+        net = dict(simbench.get_simbench_net(code))
+    # simbench leaves the type empty, with which the tap positions of its data would not count.
+    net["trafo"] = net["trafo"].assign(tap_changer_type="Ratio")
+    return net
+
+
+def resolve_grid(
+    source: GridSource, horizon: Horizon, of_tso: bool
+) -> tuple[GridTables, list[str]]:
+    """The tables with their profiles on the horizon, and notes on how they were read."""
+    found = read_grid(source)
+    notes = [*found.notes, *_left_out(found, source, of_tso)]
+    tables = found.tables
+    shares = {unit.profile for unit in tables.renewables}
+    used = shares | {name for load in tables.loads for name in (load.profile, load.mvar_profile)}
+    profiles = found.profiles[[name for name in found.profiles if name in used]]
+    values = profiles if profiles.empty else on_horizon(profiles, horizon, notes)
+    error = {"forecast_error": source.forecast_error}
+    changes = {
+        "profiles": {
+            # SimBench's generation dips below zero by some millionths.
+            name: ListSeries(column.mask((name in shares) & column.between(-1e-3, 0), 0.0).tolist())
+            for name, column in values.items()
+        },
+        "renewables": [unit.model_copy(update=error) for unit in tables.renewables],
+    }
+    return tables.model_copy(update=changes), notes
+
+
+def _left_out(found: GridFile, source: GridSource, of_tso: bool) -> list[str]:
+    """Nothing that changes a flow is dropped unless the scenario says so."""
+    unmodelled, notes = dict(found.unmodelled), []
+    if of_tso and unmodelled.pop("gen", ""):
+        notes.append("The file's generators are not used: tso.gencos take their place.")
+    if of_tso and found.tables.storage:
+        unmodelled["storage"] = "storage in a TSO's grid"
+    known = [
+        *found.unmodelled,
+        *(OPTIONAL if source.file is None or source.file.lower().endswith(".json") else ()),
+    ]
+    for kind in source.ignore:
+        if kind not in known:
+            raise InputError(
+                f'ignore has "{kind}", which this grid does not. {nearest(kind, known)}'
+            )
+        notes.append(f"Left out, as `ignore` says: {unmodelled.pop(kind, kind)}.")
+    if unmodelled:
+        kinds = ", ".join(f'"{kind}"' for kind in (*source.ignore, *unmodelled))
+        what = "; ".join(unmodelled.values())
+        advice = " List generators under the DSO's `generators`." * ("gen" in unmodelled)
+        raise InputError(
+            f"{found.tables.name} has what flexcosim does not model: {what}. "
+            f"To run without, give the grid as a table with ignore = [{kinds}].{advice}"
+        )
+    return notes
