@@ -7,7 +7,7 @@ import tomli_w
 from pydantic import BaseModel
 
 from flexcosim.sims.scenario.base import FileSeries, ListSeries, SyntheticSeries, Table
-from flexcosim.sims.scenario.devices import Uniform
+from flexcosim.sims.scenario.devices import SessionColumns, SessionFile, Uniform
 from flexcosim.sims.scenario.schema import Scenario
 
 TARGET = Path(__file__).with_name("scenario-keys.md")
@@ -64,6 +64,8 @@ def render():
     sections += [
         section("A series from a file", FileSeries),
         section("A synthetic series", SyntheticSeries),
+        section("A fleet from a file (the last three keys: `evs` alone)", SessionFile),
+        section("The `columns` of a log of sessions", SessionColumns),
     ]
     return "\n".join([HEAD, *sections])
 

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
+from flexcosim.sims.commands.inspect import inspect
 from flexcosim.sims.errors import InputError, RunError
 from flexcosim.sims.examples import copy_example, list_examples
 
@@ -86,6 +87,9 @@ def study(
     _execute(
         stage, scenario, out, overwrite, changes, as_json, scheme=scheme, method=method, seed=seed
     )
+
+
+app.command()(inspect)
 
 
 @app.command()

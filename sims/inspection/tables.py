@@ -50,6 +50,7 @@ def _series(line: Timeline) -> Inspection:
         "kind": "series",
         "column": line.column,
         "unit": unit.text if unit and line.column.casefold() != "mw" else None,
+        "time_column": line.time_column,
         "timezone": line.zone,
         "start": utc_text(line.starts[0]),
         "end": utc_text(line.ends[-1]),
@@ -106,8 +107,10 @@ def _sessions(
 
 def _fleet_kind(table: TextTable) -> str | None:
     """The list of devices of which the table has at least two keys, and the most."""
-    names = {key_of(name) for name in table.header} - {"price", "profile"}
-    fits = {key: len(names & kind.model_fields.keys()) for key, kind in FLEET_KEYS.items()}
+    fits = {
+        key: len({key_of(name, kind) for name in table.header} & kind.model_fields.keys() - {"price"})
+        for key, kind in FLEET_KEYS.items()
+    }
     best = max(fits, key=fits.__getitem__)
     return best if fits[best] >= 2 else None
 

@@ -8,15 +8,18 @@ if TYPE_CHECKING:
     from flexcosim.sims.api import run, study
     from flexcosim.sims.errors import FlexcosimError, InputError, RunError
     from flexcosim.sims.examples import copy_example, list_examples
+    from flexcosim.sims.inspection import Inspection, inspect
     from flexcosim.sims.results.folder import Results, load_results
 
 __all__ = [
     "FlexcosimError",
     "FlexibilityCosts",
     "InputError",
+    "Inspection",
     "Results",
     "RunError",
     "copy_example",
+    "inspect",
     "list_examples",
     "load_results",
     "register_strategy",
@@ -28,6 +31,7 @@ _HOMES = (  # the quickest to import first
     "sims.examples",
     "agents.aggregation.strategies",
     "sims.results.folder",
+    "sims.inspection",
     "sims.api",
 )
 

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -24,6 +25,8 @@ _OTHER_FORMATS = {
     b"PAR1": "a Parquet file. Save it as CSV",
     b"%PDF": "a PDF file, not a table",
 }
+_UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
+GUESSED_CODE_PAGE = "It is not UTF-8 and was read as cp1252. If letters are wrong, set `encoding`."
 _MAX_CELLS = 50_000_000
 _UNCALCULATED = re.compile(
     rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>'
@@ -60,14 +63,14 @@ def read_cells(path: Path, encoding: str | None, sheet: str | None) -> Cells:
         raise InputError(f'{path} is not a workbook, so it has no sheet "{sheet}".')
     shown = unicode_encoding(raw)
     chosen = shown if shown not in (None, "utf-8") else encoding or shown
+    if chosen is None and len(_UTF8_LETTER.findall(raw)) > raw.decode(errors="replace").count("\ufffd"):
+        decode(raw, path, "utf-8", "Most of the file is: mend that line, or set `encoding`.")
     text = decode(raw, path, chosen or "cp1252", 'Set `encoding`, as in "cp1250".')
     if re.match(r"\s*<(!doctype|html|\?xml)", text[:200], re.IGNORECASE):
         raise InputError(f"{path} is a web page or XML, not a table. Download it as CSV or xlsx.")
-    cells = _delimited(text, path)
+    cells = _delimited(unicodedata.normalize("NFC", text), path)
     if chosen is None:
-        cells.notes.append(
-            "It is not UTF-8 and was read as cp1252. If letters are wrong, set `encoding`."
-        )
+        cells.notes.append(GUESSED_CODE_PAGE)
     return cells
 
 
@@ -89,7 +92,8 @@ def _fit(text: str, delimiter: str, path: Path) -> tuple[bool, int]:
         pass  # the rows so far must tell; if this delimiter wins, the fault is met again
     split = [row for row in kinds if len(row) > 1]
     named = any("text" in row for row in split) and 2 * len(split) > len(kinds) - 20
-    return named, sum(kind in ("number", "time") for row in split for kind in row) * named
+    whole = sum(kind in ("number", "time") for row in split for kind in row)
+    return named, whole * (named or len(split) == len(kinds))
 
 
 def _split(text: str, delimiter: str, path: Path) -> Iterator[Row]:
@@ -185,4 +189,4 @@ def _as_text(value: Any) -> str:
     if isinstance(value, float):
         # A fourth decimal keeps a true number from looking like thousands.
         return re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value)).removesuffix(".0")
-    return "" if value is None else str(value).strip()
+    return "" if value is None else unicodedata.normalize("NFC", str(value).strip())

@@ -13,8 +13,8 @@ from flexcosim.sims.readers.zones import Zone, choose_zone, instants, named_zone
 from flexcosim.sims.scenario.base import FileSeries
 
 _START = re.compile(r"start|begin|\b(from|von|van|anfang)\b")
-_END = re.compile(r"end ?(time|date)|(interval|period)end|\b(end|ende|ending|to|bis|tot|until)\b")
-_HOUR = re.compile(r"\b(hours?|hr|he|stunde|uur|heure|hora|ora)\b|^h$")
+_END = re.compile(r"end ?(time|date)|(interval|period)end|\b(end|ende|ending|stop|to|bis|tot|until)\b")
+_HOUR = re.compile(r"\b(hours?|hh|hr|he|stunde|uur|heure|hora|ora)\b|^h$")
 _PERIOD = re.compile(r"\b(period|periodo|ptu|pte|isp|mtu|quarter|interval)\b|settlementperiod")
 _DAY = timedelta(days=1)
 
@@ -96,6 +96,11 @@ def _main_column(
     starts = [c for c in rivals if _START.search(words(table.header[c]))]
     rivals = starts or rivals
     best = max(rivals, key=ranks.__getitem__)
+    for other in columns:  # a time of publishing must not outrank the dates of delivery
+        gaps = _apart(first[other][0], first[best][0])
+        telling = ranks[other][2] or first[other][0].seconds is None
+        if telling and gaps and not _is_end(table, other) and min(map(abs, gaps)) > 38 * 3600:
+            rivals = [*rivals, other] if other not in rivals and not starts else rivals
     for rival in rivals:
         local_twin = ranks[rival] < ranks[best] and _is_near(first[rival][0], first[best][0])
         if (

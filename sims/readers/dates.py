@@ -1,6 +1,7 @@
 """A table's columns of dates and times, with the order of day and month settled."""
 
 import re
+from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
@@ -9,9 +10,27 @@ from flexcosim.sims.readers.stamps import Span, Stamp, from_number, parse_span
 from flexcosim.sims.readers.table import TextTable
 from flexcosim.sims.readers.zones import words
 
-_NAMES_TIME = re.compile(r"time|date|datum|zeit|tijd|unix|epoch|\b(day|start|end|ts)\b")
+_NAMES_TIME = re.compile(r"time|date|datum|zeit|tijd|unix|epoch|yyyymm|\b(day|start|end|ts)\b")
 _EITHER_ORDER = re.compile(r"(?<![\d/-])(\d\d?)([-/])(\d\d?)\2(?:\d{4}|\d\d)(?!\d)")
+_PARTS = (("year", "jahr"), ("month", "monat"), ("day", "tag"), ("hour", "stunde"), ("minute",))
 _NO_TIME = "is not a time such as 2024-01-02 16:00"
+
+
+def with_joined_dates(table: TextTable) -> TextTable:
+    """Columns of years, months and days become one of dates; with minutes, one of stamps."""
+    names = [name.casefold() for name in table.header]
+    found = [next((names.index(n) for n in part if n in names), None) for part in _PARTS]
+    parts = [column for column in (found[:3] if None in found else found) if column is not None]
+    if None in found[:3] or any(table.kind(c) == "time" for c in range(len(names))):
+        return table
+    form = "{}-{}-{}" if len(parts) == 3 else "{}-{}-{} {}:{:0>2}"
+    kept = [column for column in range(len(names)) if column not in parts]
+    return replace(
+        table,
+        header=[*(table.header[column] for column in kept), "date"],
+        rows=[[*(row[c] for c in kept), form.format(*(row[c] for c in parts))] for row in table.rows],
+        units={kept.index(column): unit for column, unit in table.units.items() if column in kept},
+    )
 
 
 def holds_times(table: TextTable, column: int) -> bool:

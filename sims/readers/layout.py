@@ -8,6 +8,7 @@ from pathlib import Path
 
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.readers.cells import Kind, Row, kind_of
+from flexcosim.sims.readers.numbers import is_gap
 
 _LOOKAHEAD = 100  # rows in which the header must lie
 _KINDS: tuple[Kind, ...] = ("number", "time", "text")
@@ -74,9 +75,9 @@ class _Shape:
         )
 
     def is_units(self, row: Row) -> bool:
-        cells = [cell for column, cell in enumerate(row.cells) if column in self.typed]
-        given = [cell for cell in cells if kind_of(cell) != "gap"]
-        return bool(given) and not self.has_values(row) and all(map(_UNIT.fullmatch, given))
+        given = [cell for column, cell in enumerate(row.cells) if cell and column in self.typed]
+        units = (is_gap(cell) or _UNIT.fullmatch(cell) for cell in given)
+        return bool(given) and not self.has_values(row) and all(units)
 
     def is_footer(self, row: Row) -> bool:
         first = next(cell for cell in row.cells if cell)
@@ -118,6 +119,8 @@ def _header_position(rows: list[Row], shape: _Shape, path: Path) -> int:
         if shape.has_values(row) and most == len(shape.filled) and _starts_data(rows, at, shape):
             break
         follows_header = best == at - 1 and most == len(shape.filled)
+        if follows_header and shape.has_values(row) and any(map(shape.is_data, rows[at + 1 : at + 2])):
+            break  # a damaged first row of data, which must not pass for names
         if not shape.could_name(row) or (follows_header and shape.is_units(row)):
             continue
         if shape.named(row) >= most and any(shape.has_values(r) for r in rows[at + 1 : at + 6]):

@@ -1,6 +1,7 @@
 """EVs from a log of charging sessions: ElaadNL's, or another whose columns the entry names."""
 
 import math
+import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta, timezone, tzinfo
@@ -11,7 +12,7 @@ from flexcosim.sims.errors import InputError
 from flexcosim.sims.readers.dates import is_day_first, read_spans, wall_time
 from flexcosim.sims.readers.numbers import is_gap
 from flexcosim.sims.readers.stamps import parse_span
-from flexcosim.sims.readers.table import TextTable
+from flexcosim.sims.readers.table import TextTable, bare
 from flexcosim.sims.readers.units import find_unit
 from flexcosim.sims.readers.zones import choose_zone, instants
 from flexcosim.sims.scenario.devices import SessionColumns, SessionFile
@@ -61,7 +62,7 @@ class SessionLog:
 
 def session_columns(table: TextTable, spec: SessionFile) -> SessionColumns | None:
     """None if the table is not a log, but has a device's keys as its columns."""
-    names = {name.casefold().partition(" ")[0] for name in table.header}
+    names = {bare(re.sub(r"[(\[].*", "", name)) for name in table.header}
     if spec.columns is None and _ELAADNL["arrival"].casefold() in names:
         named = _ELAADNL["name"].casefold() in names
         return SessionColumns.model_validate(_ELAADNL | ({} if named else {"name": None}))
@@ -86,7 +87,7 @@ def read_sessions(
         if columns.power_kw
         else [math.nan] * len(energy)
     )
-    names = table.cells(table.column(columns.name)) if columns.name else [""] * len(energy)
+    names = table.names(table.column(columns.name)) if columns.name else [""] * len(energy)
     sessions = [
         Session(
             " ".join(name.replace("/", "-").split()) or f"line {line}",

@@ -1,5 +1,7 @@
 """The one table reader: a CSV file or a workbook as named columns of text."""
 
+import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -10,7 +12,7 @@ import numpy as np
 
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.readers.cells import Kind, Row, kind_of, read_cells
+from flexcosim.sims.readers.cells import GUESSED_CODE_PAGE, Kind, Row, kind_of, read_cells
 from flexcosim.sims.readers.layout import Layout, find_layout
 from flexcosim.sims.readers.numbers import is_gap, parse_number, shown_mark
 from flexcosim.sims.scenario.base import TableFile
@@ -30,13 +32,15 @@ class TextTable:
 
     def column(self, wanted: str) -> int:
         """The column of this name, or else the only one that has it in its name."""
-        names, word = [_folded(name) for name in self.header], _folded(wanted)
-        found = [i for i, name in enumerate(names) if name == word] or [
-            i for i in range(len(names)) if word in _folded(self.title(i))
-        ]
+        columns, word = range(len(self.header)), _folded(wanted)
+        found = (
+            [i for i in columns if _folded(self.header[i]) == word]
+            or [i for i in columns if bare(self.header[i]) == bare(wanted)]
+            or [i for i in columns if word in _folded(self.title(i))]
+        )
         if len(found) != 1:
             problem = "fits several columns of" if found else "is not a column of"
-            options = self.listed(found or list(range(len(names))))
+            options = self.listed(found or list(columns))
             raise InputError(f'"{wanted}" {problem} {self.path}: {options}.')
         return found[0]
 
@@ -50,6 +54,13 @@ class TextTable:
 
     def cells(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
+
+    def names(self, column: int) -> list[str]:
+        """Text that is kept, and so must not be garbled by a wrong code page."""
+        for row, cell in enumerate(self.cells(column) if GUESSED_CODE_PAGE in self.notes else ()):
+            if re.search(r"[^\0-\x7f]{3}|[\xa1-\xbf\xd7\xf7]", cell):
+                raise self.fault(row, column, 'is in an unknown code page. Set `encoding`, as in "cp1250"')
+        return self.cells(column)
 
     def kind(self, column: int) -> Kind:
         """What most of the column's cells hold."""
@@ -188,4 +199,9 @@ def _skipped(rows: list[Row], side: str) -> list[str]:
 
 
 def _folded(text: str) -> str:
-    return " ".join(text.casefold().split())
+    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+
+
+def bare(name: str) -> str:
+    """`Max Power`, `max_power` and `MaxPower` are one name."""
+    return re.sub(r"[ _-]", "", _folded(name))

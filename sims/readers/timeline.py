@@ -9,6 +9,7 @@ import numpy as np
 from flexcosim.protocols.wire import Floats, Ints
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.readers.clock import Clock, read_clock
+from flexcosim.sims.readers.dates import with_joined_dates
 from flexcosim.sims.readers.placing import inferred_lengths, place, stated_lengths
 from flexcosim.sims.readers.table import TextTable, open_table, quoted
 from flexcosim.sims.scenario.base import FileSeries
@@ -18,6 +19,7 @@ from flexcosim.sims.scenario.base import FileSeries
 class Timeline:
     path: Path
     column: str  # with its unit
+    time_column: str
     zone: str | None  # of the stamps that have no offset
     zone_assumed: bool
     starts: Ints  # seconds since 1970
@@ -30,7 +32,7 @@ def read_timeline(
     spec: FileSeries, zone: tzinfo, lone_seconds: int, whole: TextTable | None = None
 ) -> Timeline:
     """`zone` holds unless the file or `spec` names one; a single row holds for `lone_seconds`."""
-    whole = whole or open_table(spec)
+    whole = with_joined_dates(whole or open_table(spec))
     table, notes = whole.filtered(spec.where), list(whole.notes)
     clock = read_clock(table, whole, spec, zone)
     column = _value_column(table, spec.column, [*clock.columns, *map(table.column, spec.where)])
@@ -54,6 +56,7 @@ def read_timeline(
     return Timeline(
         table.path,
         table.title(column),
+        table.header[clock.columns[0]],
         str(clock.zone.info) if local else None,
         local and clock.zone.source == "the default",
         starts,
@@ -74,7 +77,8 @@ def _value_column(table: TextTable, wanted: str | None, taken: list[int]) -> int
         return table.column(wanted)
     others = [column for column, name in enumerate(table.header) if name and column not in taken]
     numeric = [column for column in others if table.kind(column) == "number"]
-    others = numeric or [column for column in others if any(table.cells(column))]
+    digits = [column for column in others if any(c.isdigit() for c in table.rows[0][column])]
+    others = numeric or digits or [column for column in others if any(table.cells(column))]
     if not others:
         raise InputError(f"{table.path} has no column of values.")
     if len(others) > 1:

@@ -29,7 +29,8 @@ class Unit:
 
 def find_unit(name: str) -> Unit | None:
     """As in `Price [EUR/MWh]`, `load_kw` or `kWh`."""
-    name = name.lower()
+    name = re.sub(r"wh ?/ ?h\b", "w", name.lower())
+    name = re.sub(r"wh ?/ ?(\d+ ?min|ptu|interval|period|day|d\b)", "wh ", name)
     if found := _PRICE.search(name) or _PER.search(name):
         cents = 0.01 if found.groupdict().get("cents") else 1.0
         return Unit(_spelt(found[0]), "price", cents / _PREFIXES[found["prefix"]])
@@ -44,7 +45,7 @@ def find_unit(name: str) -> Unit | None:
             "f": Unit("°F", "temperature", 5 / 9, -160 / 9),
             "k": Unit("K", "temperature", 1.0, -273.15),
         }[found["scale"] or found["bare"]]
-    return Unit("%", "share", 0.01) if "%" in name else None
+    return Unit("%", "share", 0.01) if re.search(r"(?<!\d)%", name) else None
 
 
 def unit_of_key(key: str) -> Unit | None:

@@ -101,7 +101,7 @@ def _grids(tables: Tables, delivery: Delivery) -> None:
             bus=grid.buses,
             load_mw=meters.grids[name].load_mw,
             unserved_mw=meters.grids[name].unserved_mw,
-            voltage_pu=flow.voltage_pu if flow else np.nan,
+            voltage_pu=flow.voltage_pu * grid.voltage_base if flow else np.nan,
             price=np.nan if flow else delivery.contracts.nodal_price,
         )
         rating = np.where(np.isfinite(grid.rating_mva), grid.rating_mva, np.nan)

@@ -1,6 +1,6 @@
 """The building blocks of the schema: a strict table, names, numbers and series."""
 
-from difflib import get_close_matches
+from difflib import SequenceMatcher, get_close_matches
 from typing import Annotated, Any, Literal, TypeAlias
 
 from pydantic import (
@@ -23,8 +23,10 @@ Share: TypeAlias = Annotated[float, Field(ge=0, le=1)]
 
 def nearest(word: str, known: list[str]) -> str:
     """A hint for a word that is not among `known`."""
-    if close := get_close_matches(word, known, n=1, cutoff=0.5):
-        return f'Did you mean "{close[0]}"?'
+    if close := get_close_matches(word, known, cutoff=0.5):
+        # Of equally close ones, the first that is known.
+        best = max(sorted(close, key=known.index), key=lambda k: SequenceMatcher(None, k, word).ratio())
+        return f'Did you mean "{best}"?'
     return f"Known: {', '.join(known)}." if known else "There is none."
 
 

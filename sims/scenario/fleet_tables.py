@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, time, timedelta, timezone
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from flexcosim.sims.errors import InputError
 from flexcosim.sims.readers.dates import is_day_first, wall_time
 from flexcosim.sims.readers.sessions import as_evs, read_sessions, session_columns
 from flexcosim.sims.readers.stamps import parse_span
-from flexcosim.sims.readers.table import TextTable, open_table
+from flexcosim.sims.readers.table import TextTable, bare, open_table
 from flexcosim.sims.readers.units import find_unit, unit_of_key
 from flexcosim.sims.readers.zones import choose_zone
 from flexcosim.sims.scenario.base import Table, TableFile, nearest
@@ -73,20 +74,25 @@ def read_devices(
     return devices
 
 
-def key_of(name: str) -> str:
-    """`Power kW` and `power_kw [kW]` both name the key power_kw."""
-    return re.sub(r"[ -]+", "_", re.sub(r"[(\[].*", "", name).strip().casefold())
+def key_of(name: str, kind: type[Table]) -> str:
+    """`Power kW`, `PowerKw` and `power_kw [kW]` all name the key power_kw."""
+    word = re.sub(r"[(\[].*", "", name).strip().casefold()
+    return next((key for key in kind.model_fields if bare(key) == bare(word)), word)
 
 
 def _keys(table: TextTable, kind: type[Table], filters: list[int]) -> dict[int, str]:
     keys, known = dict[int, str](), list(kind.model_fields)
     for column, name in enumerate(table.header):
-        key = key_of(name)
+        key = key_of(name, kind)
         if key in keys.values():
             raise InputError(f'{table.path} has the column "{key}" twice.')
         if key in known:
             keys[column] = key
-        elif column not in filters and (name or (column and any(table.cells(column)))):
+        elif column in filters or not (name or (column and any(table.cells(column)))):
+            continue
+        elif _is_remark(table, column) and not get_close_matches(key, known, cutoff=0.75):
+            table.notes.append(f'The column "{name}" is no key, and was not read.')
+        else:
             advice = " For a log of sessions, set `columns`." * (kind is Ev)
             raise InputError(
                 f'{table.path}: the column "{name}" is no key. {nearest(key, known)}{advice}'
@@ -96,11 +102,17 @@ def _keys(table: TextTable, kind: type[Table], filters: list[int]) -> dict[int, 
     return keys
 
 
+def _is_remark(table: TextTable, column: int) -> bool:
+    """Any other column may be a key that is misspelt, and its values would be lost."""
+    truths = any(cell.casefold() in _TRUTH for cell in table.cells(column))
+    return table.kind(column) in ("text", "gap") and not truths
+
+
 def _values(
     table: TextTable, column: int, key: str, kind: type[Table], spec: TableFile
 ) -> list[Any]:
     if key == "name":
-        return [cell or None for cell in table.cells(column)]
+        return [cell or None for cell in table.names(column)]
     if key in ("arrival", "departure"):
         return _times(table, column, spec)
     if kind.model_fields[key].annotation is bool:

@@ -22,7 +22,7 @@ def read_series(
     line = read_timeline(spec, horizon.zone, int(horizon.step.total_seconds()))
     values = _resample(_in_unit(line, spec, unit_of_key(key)), horizon, spec.fill)
     if record is not None:
-        record |= {"column": line.column, "notes": line.notes}
+        record |= {"column": line.column, "time_column": line.time_column, "notes": line.notes}
         record |= {"timezone": line.zone} if line.zone else {}
     with np.errstate(over="ignore"):
         return spec.scale * values

@@ -35,7 +35,7 @@ def energy_payments(delivery: Delivery) -> Iterator[Payment]:
     scheduled = delivery.meters.grids[TSO].setpoints.scheduled_mw
     for unit, mw in zip(system.transmission.table.names, scheduled, strict=True):
         yield bought(WHOLESALE, unit, mw)
-    load = system.transmission.forecast_load[delivery.ptu] * system.transmission.grid.load_mw.sum()
+    load = system.transmission.forecast_mw(delivery.ptu).sum()
     yield bought(LOADS, WHOLESALE, load)
     contracts = delivery.contracts
     yield from day_ahead_payments(
@@ -116,8 +116,8 @@ def imbalance_payments(delivery: Delivery) -> Iterator[Payment]:
         return Payment("imbalance", payer, payee, hours * mw, hours * mw * price[bus])
 
     taken = reading.load_mw - reading.unserved_mw + reading.surplus_mw
-    by_bus = hours * (taken - network.forecast_load[delivery.ptu] * network.grid.load_mw)
-    yield Payment("imbalance", LOADS, TSO, by_bus.sum(), by_bus @ price)
+    by_bus = hours * (taken - network.forecast_mw(delivery.ptu))
+    yield Payment("imbalance", LOADS, TSO, by_bus.sum(), float(by_bus @ price))
     wanted = reading.setpoints
     owed = wanted.scheduled_mw + wanted.output_mw - wanted.reference_mw - reading.output_mw
     for unit, mw, bus in zip(network.table.names, owed, network.units.positions, strict=True):

@@ -68,7 +68,7 @@ def _grid_violations(system: System, meters: Meters) -> Iterator[Violation]:
 
 def feeder_violations(name: str, feeder: Feeder, flow: Flow) -> Iterator[Violation]:
     yield from _overloads(name, feeder.grid, flow.line_mva)
-    excess = feeder.voltage_excess_pu(flow)
+    excess = feeder.voltage_excess_pu(flow) * feeder.grid.voltage_base
     for i in np.flatnonzero(excess > VOLTAGE_TOLERANCE_PU):
         yield Violation("grid", name, f"bus {feeder.grid.buses[i]}", "voltage_pu", excess[i])
     if (beyond := float(feeder.exchange_excess_mw(flow))) > FLOW_TOLERANCE_MW:

@@ -48,6 +48,26 @@ def test_a_bad_table_is_refused_by_line(tmp_path, old, new, message):
         fleet(from_table(tmp_path, TABLE.replace(old, new)))
 
 
+def test_a_spreadsheets_extras_change_nothing(tmp_path):
+    text = (
+        "Depot\n\nName;Arrival;Departure;Power kW;Expected kWh;Remarks\n;;;W;kWh;\n"
+        "van;8:30 AM;5:00 PM;11.000;30,5;new\ncar;2.1.2024 18:00;3.1.2024 07:00;7.400;20;\n"
+        "Total;;;18.400;50,5;\n"
+    )
+    evs = fleet(from_table(tmp_path, text))
+    assert (evs.arrival.tolist(), evs.departure.tolist()) == ([8.5, 18], [17, 31])
+    assert evs.power_mw == pytest.approx([0.011, 0.0074])
+
+
+def test_names_in_another_code_page_need_its_name(tmp_path):
+    scenario = from_table(tmp_path, "")
+    (tmp_path / "evs.csv").write_bytes(TABLE.replace("van", "фургон").encode("cp1251"))
+    with pytest.raises(flexcosim.InputError, match=r"line 2: .* Set `encoding`"):
+        fleet(scenario)
+    scenario["aggregators"][0]["evs"][0]["encoding"] = "cp1251"
+    assert fleet(scenario).names[0].startswith("фургон")
+
+
 def test_results_hold_the_table_itself(tmp_path):
     scenario = from_table(tmp_path, TABLE) | {"aggregation": {"base_flow_mw": 0}}
     results = flexcosim.study("aggregation", scenario)

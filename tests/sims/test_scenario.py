@@ -1,7 +1,9 @@
 import copy
 import random
+from datetime import date, datetime, time
 
 import pytest
+import tomli_w
 
 import flexcosim
 from flexcosim.sims.scenario.load import load
@@ -67,6 +69,17 @@ from flexcosim.sims.world.system import make_system
         ("aggregators.homes.heat_pumps.0.cop={uniform=[4,3]}", "lowest value 4 above the highest"),
         ("aggregators.homes.heat_pumps.0.cop={uniform=[0,3]}", "cop.uniform[0] is 0, but it"),
         ("weather={}", "set weather.outdoor_c"),
+        ("time={start=2024-01-02,days=3000,ptu_minutes=1}", "4,320,000 PTUs, above the limit"),
+        ("aggregators.homes.evs.0.count=1000000", "aggregators[2] brings the scenario to 1,000,043 dev"),
+        ("dsos.town.households=[{count=4000}]", "128,005 aggregators and households, above"),
+        ("dsos.town.pv.0.capacity_mw=-1", "dsos[0].pv[0].capacity_mw is -1, but it should be"),
+        ("dsos.town.pv.0.capacity_mw=1e300", "capacity_mw is 1e+300, beyond the limit of 1e+12"),
+        ("prices.energy=[1, -inf]", "prices.energy[1] is -inf, but it should be a finite"),
+        ('prices.energy={file="p.csv",fill=nan}', "prices.energy.fill must be a finite number"),
+        ('prices.energy={file="p.csv",fill="zero"}', 'fill must be "previous", "linear" or a'),
+        ('prices.energy={file="."}', "is not a file"),
+        ("dsos.town.grid=gone.m", "gone.m does not exist"),
+        ("dsos.town.grid={ignore=[]}", "dsos[0].grid needs either file or simbench"),
         ("format=2", "it has format 2, and this flexcosim reads up to 1"),
         ("seed.x=1", "cannot set seed.x: seed is not a table"),
     ],
@@ -96,6 +109,39 @@ def test_a_callers_dict_is_left_as_it_was():
     assert scenario == {"format": 1, "time": {"start": "2024-01-02", "days": 2}}
 
 
+def test_a_huge_file_and_a_deep_tree_are_refused_before_they_are_read(tmp_path):
+    with (tmp_path / "big.csv").open("wb") as file:
+        file.truncate(201_000_000)
+    with pytest.raises(flexcosim.InputError, match="201 MB, above the limit of 200 MB"):
+        load("demo", {"prices.energy": {"file": tmp_path / "big.csv"}})
+    chain = [{"name": f"a{i}", "parent": f"a{i + 1}"} for i in range(3000)]
+    with pytest.raises(flexcosim.InputError, match=r"aggregators\[0\] .* more than 100 levels"):
+        load("demo", {"aggregators": chain})
+
+
+@pytest.fixture
+def with_files(tmp_path):
+    """The demo with a series, a log of sessions and a grid from files."""
+    (tmp_path / "p.csv").write_text("t,v\n2025-05-14 00:00,1\n2025-05-14 01:00,2\n")
+    (tmp_path / "ev.csv").write_text("a,d,e\n2025-05-14 00:00,2025-05-14 05:00,8\n")
+    columns = {"arrival": "a", "departure": "d", "expected_kwh": "e"}
+    whole = load("demo", {"time.periods": 2}).scenario.model_dump(by_alias=True, exclude_none=True)
+    whole["prices"]["energy"] = {"file": str(tmp_path / "p.csv"), "fill": 0, "unit": "", "scale": 2}
+    whole["aggregators"][0]["evs"] = [
+        {"file": str(tmp_path / "ev.csv"), "columns": columns, "power_kw": 11, "efficiency": 0.9}
+    ]
+    grid = {
+        "buses": [{"bus": 1, "joined": [2]}, {"bus": 5, "shunt_mvar": -0.1}],
+        "substations": [{"bus": 1, "voltage_pu": 1.02}],
+        "lines": [{"from": 2, "to": 5, "resistance_pu": 0.01, "reactance_pu": 0.01, "ratio": 1.0}],
+        "loads": [{"bus": 5, "mw": 1, "profile": "day"}],
+        "renewables": [{"name": "roof", "bus": 5, "capacity_mw": 1, "profile": "day"}],
+        "profiles": {"day": [0.5, 0.6]},
+    }
+    whole["dsos"].append({"name": "own", "bus": 8, "grid": grid})
+    return whole
+
+
 def places(node):
     for key in list(node) if isinstance(node, dict) else range(len(node)):
         yield node, key
@@ -103,19 +149,42 @@ def places(node):
             yield from places(node[key])
 
 
-def test_a_damaged_scenario_never_ends_in_a_traceback():
-    whole = load("demo", {"time.periods": 2}).scenario.model_dump(by_alias=True, exclude_none=True)
-    junk = [-1, 0, 1e300, 10**30, "", "x/y", [], [1], {}, {"a": 1}, True, float("inf")]
-    rng, refused = random.Random(0), 0
-    for _ in range(400):
-        scenario = copy.deepcopy(whole)
-        node, key = rng.choice(list(places(scenario)))
-        node[key] = rng.choice(junk)
-        if rng.random() < 0.2:
-            del node[key]
-        try:
-            loaded = load(scenario, {})
-            make_system(loaded.scenario, loaded.horizon)
-        except flexcosim.InputError:
-            refused += 1
-    assert refused > 200
+def is_refused(source):
+    try:
+        loaded = load(source, {})
+        make_system(loaded.scenario, loaded.horizon)
+    except flexcosim.InputError:
+        return True
+    return False
+
+
+def damage_value(whole, rng):
+    junk = [-1, 0, 1e300, 1e-300, 10**30, "", "x/y", "\0", "a.m", [], [1], {}, {"a": 1}, True]
+    junk += [float("inf"), float("nan"), {"file": "."}, datetime.max, date.min, time(1), [[]]]
+    scenario = copy.deepcopy(whole)
+    parts = [scenario["dsos"][-1], scenario["aggregators"][0]["evs"], scenario["prices"]]
+    node, key = rng.choice(list(places(rng.choice([scenario, scenario, *parts]))))
+    node[key] = rng.choice(junk)
+    if rng.random() < 0.2:
+        del node[key]
+    return scenario
+
+
+def damage_text(text, rng):
+    at = rng.randrange(len(text))
+    junk = rng.choice([b"", b"9", b"-", b"e9", b'"', b"[", b"}", b"\n", b".", b"\xff", b"9" * 5000])
+    return text[:at] + junk + text[at + rng.choice([0, 1, 40]) :]
+
+
+def test_a_damaged_scenario_never_ends_in_a_traceback(with_files):
+    assert not is_refused(with_files)
+    refused = sum(is_refused(damage_value(with_files, random.Random(seed))) for seed in range(300))
+    assert refused > 150
+
+
+def test_a_damaged_scenario_file_never_ends_in_a_traceback(with_files, tmp_path):
+    text, refused = tomli_w.dumps(with_files).encode(), 0
+    for seed in range(150):
+        (tmp_path / "s.toml").write_bytes(damage_text(text, random.Random(seed)))
+        refused += is_refused(tmp_path / "s.toml")
+    assert 75 < refused < 150
