@@ -9,20 +9,25 @@ if TYPE_CHECKING:
     from flexcosim.sims.comparison import compare
     from flexcosim.sims.errors import FlexcosimError, InputError, RunError
     from flexcosim.sims.examples import copy_example, list_examples
+    from flexcosim.sims.inspection import Inspection, inspect
     from flexcosim.sims.results.folder import Results, load_results
+    from flexcosim.sims.sweeps.sweep import sweep
 
 __all__ = [
     "FlexcosimError",
     "InputError",
+    "Inspection",
     "Results",
     "RunError",
     "audit",
     "compare",
     "copy_example",
+    "inspect",
     "list_examples",
     "load_results",
     "run",
     "study",
+    "sweep",
 ]
 _HOMES = {
     "sims.errors": ("FlexcosimError", "InputError", "RunError"),
@@ -31,6 +36,8 @@ _HOMES = {
     "sims.api": ("run", "study"),
     "sims.audit.audit": ("audit",),
     "sims.comparison": ("compare",),
+    "sims.inspection": ("Inspection", "inspect"),
+    "sims.sweeps.sweep": ("sweep",),
 }
 
 

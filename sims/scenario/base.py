@@ -1,11 +1,12 @@
 """The building blocks of the schema: a strict table, names, numbers and series."""
 
-from difflib import get_close_matches
+from difflib import SequenceMatcher, get_close_matches
 from typing import Annotated, Any, Literal, TypeAlias
 
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Discriminator,
     Field,
@@ -22,8 +23,12 @@ Share: TypeAlias = Annotated[float, Field(ge=0, le=1)]
 
 def nearest(word: str, known: list[str]) -> str:
     """A hint for a word that is not among `known`."""
-    if close := get_close_matches(word, known, n=1, cutoff=0.5):
-        return f'Did you mean "{close[0]}"?'
+    if close := get_close_matches(word, known, cutoff=0.5):
+        # Of equally close ones, the first that is known.
+        best = max(
+            sorted(close, key=known.index), key=lambda k: SequenceMatcher(None, k, word).ratio()
+        )
+        return f'Did you mean "{best}"?'
     return f"Known: {', '.join(known)}." if known else "There is none."
 
 
@@ -58,14 +63,46 @@ class ListSeries(RootModel[list[float]]):
     model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
 
 
-class FileSeries(Table):
-    file: str = Field(description="A CSV file, relative to the scenario.")
-    column: str | None = Field(None, description="A unique part of the value column's name.")
+class TableFile(Table):
+    file: str = Field(description="A CSV or xlsx file, relative to the scenario.")
     where: dict[str, str | int] = Field({}, description="Keeps the rows with these values.")
     timezone: str | None = Field(
         None, description="Of stamps without an offset; by default the scenario's."
     )
-    scale: float = Field(1.0, description="Multiplies the values.")
+    date_order: Literal["day-first", "month-first"] | None = Field(
+        None, description="`day-first` or `month-first`, if no date shows it."
+    )
+    decimal: Literal[".", ","] | None = Field(
+        None, description="The decimal mark, if no number shows it."
+    )
+    encoding: str | None = Field(None, description="Of a file that is not Unicode, as `cp1250`.")
+    sheet: str | None = Field(None, description="Of a workbook that holds several tables.")
+
+
+def _check_fill(fill: Any) -> Any:
+    if isinstance(fill, bool) or not (isinstance(fill, int | float) or fill in _FILLS):
+        raise ValueError('must be "previous", "linear" or a number')
+    if isinstance(fill, int | float) and not abs(fill) < 1e300:
+        raise ValueError("must be a finite number")
+    return fill
+
+
+_FILLS = ("previous", "linear", None)
+
+
+class FileSeries(TableFile):
+    column: str | None = Field(None, description="A unique part of the value column's name.")
+    time_column: str | None = Field(None, description="Likewise, if several columns hold times.")
+    stamped: Literal["start", "end"] | None = Field(
+        None, description="Whether a stamp marks the `start` or the `end` of its interval."
+    )
+    unit: str | None = Field(
+        None, description='Replaces the unit in the header; `""` takes the values as they are.'
+    )
+    fill: Annotated[Literal["previous", "linear"] | float | None, BeforeValidator(_check_fill)] = (
+        Field(None, description="Fills gaps: `previous`, `linear`, or a number in the key's unit.")
+    )
+    scale: float = Field(1.0, description="Multiplies the values, once they are in the key's unit.")
 
 
 class SyntheticSeries(Table):

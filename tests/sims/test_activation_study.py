@@ -1,6 +1,5 @@
 """Strategies, and the sweeps over costs and misreports."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

@@ -23,8 +23,10 @@ def assert_sound(results):
     # Each DSO pays for just the energy that its meter shows.
     ledger, hours = results.tables["ledger"], results.scenario["time"]["ptu_minutes"] / 60
     for name, metered in dsos.groupby("dso").import_mw.sum().items():
-        bought = ledger.query("payer == @name and kind in ('energy', 'imbalance')").mwh.sum()
-        sold = ledger.query("payee == @name and kind == 'activation'").mwh.sum()
+        bought = ledger[
+            (ledger.payer == name) & ledger.kind.isin(["energy", "imbalance"])
+        ].mwh.sum()
+        sold = ledger[(ledger.payee == name) & (ledger.kind == "activation")].mwh.sum()
         assert bought - sold == pytest.approx(hours * metered, abs=1e-6)
 
 
