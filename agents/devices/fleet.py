@@ -21,6 +21,16 @@ class Step:
     need_unmet: NDArray[np.bool_]  # the owner's need, such as a comfort band
 
 
+@dataclass(frozen=True, kw_only=True)
+class Setting:
+    """What a user's fleet is built for."""
+
+    names: list[str]  # one for each device
+    hours: float  # of a PTU
+    clock: Floats  # the local hour at which each PTU of the run starts
+    rng: np.random.Generator  # from the seed, and for this fleet alone
+
+
 @dataclass(frozen=True)
 class Fleet(ABC):
     """Devices of one type, as arrays. A fleet belongs to the plant: agents see its envelope.
@@ -34,9 +44,7 @@ class Fleet(ABC):
     initial_state: Floats
 
     @classmethod
-    def build(
-        cls, names: list[str], hours: float, rng: np.random.Generator, /, **parameters: Any
-    ) -> "Fleet":
+    def build(cls, setting: Setting, /, **parameters: Any) -> "Fleet":
         """For a user's type: the fleet that a scenario's `devices` entry describes."""
         raise NotImplementedError(f"{cls.__name__} has no classmethod build")
 

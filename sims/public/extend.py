@@ -3,7 +3,7 @@
 from flexcosim.agents.aggregation.methods.virtual_batteries import Summed as Method
 from flexcosim.agents.aggregation.strategies import FlexibilityCosts
 from flexcosim.agents.devices.envelope import make_envelope
-from flexcosim.agents.devices.fleet import Fleet, Step
+from flexcosim.agents.devices.fleet import Fleet, Setting, Step
 from flexcosim.agents.schemes import Scheme
 from flexcosim.protocols.messages.day_ahead import Offer
 from flexcosim.protocols.messages.market import BidCurve
@@ -20,6 +20,7 @@ __all__ = [
     "Method",
     "Offer",
     "Scheme",
+    "Setting",
     "Step",
     "Truth",
     "View",

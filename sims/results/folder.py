@@ -15,6 +15,7 @@ import pandas as pd
 import tomli_w
 
 from flexcosim.sims.errors import InputError, RunError
+from flexcosim.sims.results.csv_tables import read_table, write_table
 from flexcosim.sims.scenario.load import Loaded
 
 FORMAT = 1
@@ -22,7 +23,6 @@ _PACKAGES = (
     *("flexcosim", "clarabel", "highspy", "mesa", "numpy", "pandas", "piqp"),
     *("power-grid-model", "pyomo", "scipy"),
 )
-_DTYPES = {"b": "bool", "i": "int64", "f": "float64", "M": "time", "O": "str"}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,14 +58,7 @@ class Results:
         index = {}
         for name, table in self.tables.items():
             file = f"{name}.csv.gz" if name == "messages" else f"{name}.csv"
-            packing = (
-                {"method": "gzip", "mtime": 0, "compresslevel": 3} if name == "messages" else None
-            )
-            table.to_csv(
-                folder / file, index=False, date_format="%Y-%m-%dT%H:%M:%SZ", compression=packing
-            )
-            columns = {column: _DTYPES[dtype.kind] for column, dtype in table.dtypes.items()}
-            index[name] = {"file": file, "columns": columns}
+            index[name] = {"file": file, "columns": write_table(table, folder / file)}
         (folder / "scenario.toml").write_text(tomli_w.dumps(self.scenario), "utf-8")
         for name, content in (
             ("summary", self.summary),
@@ -104,7 +97,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         return Results(
             summary=json.loads((source / "summary.json").read_text("utf-8")),
             tables={
-                name: _read_table(source / t["file"], t["columns"]) for name, t in index.items()
+                name: read_table(source / t["file"], t["columns"]) for name, t in index.items()
             },
             scenario=tomllib.loads((source / "scenario.toml").read_text("utf-8")),
             manifest=manifest,
@@ -156,20 +149,6 @@ def _move_into_place(draft: Path, target: Path) -> None:
             old.rename(target)
         raise
     shutil.rmtree(old, ignore_errors=True)
-
-
-def _read_table(path: Path, columns: dict[str, str]) -> pd.DataFrame:
-    table = pd.read_csv(
-        path,
-        dtype={name: "str" if kind == "time" else kind for name, kind in columns.items()},
-        keep_default_na=False,  # a party may be named "NA"
-        na_values={name: [""] for name, kind in columns.items() if kind == "float64"},
-        float_precision="round_trip",
-    )
-    for name, kind in columns.items():
-        if kind == "time":
-            table[name] = pd.to_datetime(table[name], utc=True).dt.as_unit("ns")
-    return table
 
 
 def _with_text_keys(data: Any) -> Any:

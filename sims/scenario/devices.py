@@ -160,6 +160,14 @@ class CurtailableDevice(Device):
     price: AnyNonNegative = Field(0.0, description="Per MWh that is cut.")
 
 
+class OwnDevices(Table):
+    type: Name = Field(description="The name of a device type of your own.")
+    count: Count = Field(1, description="How many there are.")
+    parameters: dict[str, float | int | str | bool | list[float]] = Field(
+        {}, description="Passed to its `build` by keyword."
+    )
+
+
 class Connection(Table):
     max_import_mw: Series | None = Field(None, description="Limits all behind its meter.")
     max_export_mw: Series | None = Field(None, description="Limits all behind its meter.")
@@ -168,6 +176,7 @@ class Connection(Table):
     heat_pumps: list[HeatPump] = Field([], description="They need `weather.outdoor_c`.")
     pv: list[CurtailableDevice] = Field([], description="Curtailable PV.")
     loads: list[CurtailableDevice] = Field([], description="Curtailable loads.")
+    devices: list[OwnDevices] = Field([], description="Of your own types: see extending.md.")
 
 
 class StrategySpec(Table):

@@ -1,17 +1,25 @@
 """An aggregator's fleets, from their keys. A device that cannot meet its own need is refused."""
 
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
 from flexcosim.agents.devices.batteries import Batteries
 from flexcosim.agents.devices.curtailable import Curtailable, CurtailableLoads, CurtailablePv
-from flexcosim.agents.devices.fleet import Fleet
+from flexcosim.agents.devices.fleet import DEVICES, Fleet, Setting
 from flexcosim.agents.devices.heat_pumps import HeatPumps
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.scenario.devices import Battery, Connection, CurtailableDevice, HeatPump
+from flexcosim.sims.scenario.devices import (
+    Battery,
+    Connection,
+    CurtailableDevice,
+    HeatPump,
+    OwnDevices,
+)
 from flexcosim.sims.world.draws import Draws
+from flexcosim.sims.world.lookup import look_up
 from flexcosim.sims.world.parameters import Parameters
 from flexcosim.sims.world.stays import make_evs
 
@@ -37,10 +45,30 @@ def make_fleets(
             fleets.append(
                 _curtailable(Parameters(entries, kind.kind, owner, f"{key}.{field}", draws), kind)
             )
+    fleets += _own_types(spec.devices, owner, f"{key}.devices", draws)
     for name, times in Counter(name for fleet in fleets for name in fleet.names).most_common(1):
         if times > 1:
             raise InputError(f'{key} has {times} devices named "{name}".')
     return fleets
+
+
+def _own_types(entries: list[OwnDevices], owner: str, key: str, draws: Draws) -> Iterator[Fleet]:
+    horizon, numbered = draws.horizon, Counter[str]()
+    clock = (horizon.local.hour + horizon.local.minute / 60).to_numpy()
+    for number, entry in enumerate(entries):
+        at, name = f"{key}[{number}]", entry.type
+        kind = look_up(DEVICES, name, f'{at}.type is "{name}", which is no device type.')
+        names = [f"{name}{numbered[name] + i + 1}" for i in range(entry.count)]
+        numbered[name] += entry.count
+        rng = draws.stream("fleet", owner, "devices", str(number))
+        setting = Setting(names=names, hours=horizon.hours, clock=clock, rng=rng)
+        try:
+            fleet = kind.build(setting, **entry.parameters)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            raise InputError(f'{at} cannot be built as "{name}": {error}.') from error
+        if len(fleet) != len(fleet.names):
+            raise InputError(f'{at}: "{name}" must have one initial state for each name.')
+        yield fleet
 
 
 def _batteries(given: Parameters[Battery]) -> Batteries:

@@ -1,10 +1,13 @@
+import csv
 import errno
 import json
+import re
 
 import pandas as pd
 import pytest
 
 import flexcosim
+from support import small_system
 
 
 @pytest.fixture(scope="module")
@@ -72,3 +75,19 @@ def test_newer_or_damaged_results_are_refused(results, tmp_path):
     (folder / "manifest.json").write_text(json.dumps({"format": 99}))
     with pytest.raises(flexcosim.InputError, match="has format 99"):
         flexcosim.load_results(folder)
+
+
+def test_names_stay_text_in_a_spreadsheet_and_read_back_as_given(tmp_path):
+    names = ["=1+1", "+x", "-x", "@SUM(A1)", "'=x", "''", "a;=1+1", "a;'b", "007", "NA", 'a,"b"']
+    scenario = small_system()
+    scenario["tso"]["gencos"] = [{"name": n, "bus": 1, "max_mw": 40, "bid": 50} for n in names]
+    results = flexcosim.run(scenario)
+    folder = results.save(tmp_path / "out")
+    for separator in ",;":
+        rows = csv.reader(
+            (folder / "units.csv").read_text("utf-8").splitlines(), delimiter=separator
+        )
+        assert not [c for row in rows for c in row if re.match(r"[=+@]|-[a-z]", c)]
+    for name, table in flexcosim.load_results(folder).tables.items():
+        pd.testing.assert_frame_equal(table, results.tables[name], check_exact=True)
+    assert set(names) <= set(results.tables["units"].unit)
