@@ -1,5 +1,6 @@
 """Scenarios that several test modules share."""
 
+import re
 from datetime import time
 from pathlib import Path
 
@@ -11,6 +12,11 @@ from flexcosim.sims.world.site import Site
 from flexcosim.sims.world.tree import make_tree
 
 ROOT = Path(__file__).parent.parent
+
+
+def blocks(page, language):
+    """The code blocks of a page of the manual."""
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
 
 
 def small_system(periods=1, **tables):

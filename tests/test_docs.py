@@ -1,17 +1,12 @@
 """The manual's code runs, and its list of keys is the schema's."""
 
-import re
 import runpy
 import tomllib
 
 import pytest
 
 import flexcosim
-from support import ROOT
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+from support import ROOT, blocks
 
 
 def test_the_list_of_keys_is_current():

@@ -11,8 +11,10 @@ from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.grids.power_flow import Flow, PowerFlow, VoltageCollapse
 from flexcosim.agents.models.branch_flow import branch_flow_problem
 from flexcosim.agents.models.cost_curve import CostCurve, Point, sample
+from flexcosim.agents.models.diagnosis import least_breach, worst_limit
 from flexcosim.agents.models.resources import Resources, aggregator_curve, safe_share, unit_curves
 from flexcosim.agents.models.units import limit_units, price_units
+from flexcosim.agents.solving.backends import Infeasible, SolveError
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.solving.solver import Solver
 from flexcosim.agents.solving.tightening import Tightener
@@ -180,7 +182,17 @@ class FeederDispatch:
             loss = problem.cost[problem[name]] - worth * expected_price
             problem.cost[problem[name]] = np.maximum(loss, _LEAST_EFFORT)
         problem.cost[problem["current"]] = _LEAST_EFFORT * self._feeder.grid.resistance_pu
-        self.setpoints = _setpoints(Tightener().settle(Solver(problem, self._subject)))
+        try:
+            self.setpoints = _setpoints(Tightener().settle(Solver(problem, self._subject)))
+        except SolveError:
+            elastic = Solver(least_breach(problem, self._feeder), self._subject)
+            flow = self._flow(_setpoints(Tightener().settle(elastic)))
+            if self._feeder.excess(flow) < _SPARE_MW:
+                raise
+            raise Infeasible(
+                f"{self._subject} has no safe solution: with all that its units, aggregators and "
+                f"load shedding can do, {worst_limit(self._feeder, flow)}"
+            ) from None
 
     def _flow(self, setpoints: Setpoints) -> Flow:
         loads = self._feeder.net_loads(self._now.load_mw, self._now.load_mvar, **vars(setpoints))

@@ -45,7 +45,11 @@ def block(days=1, **protections):
 
 @pytest.mark.parametrize("method", ["inner", "exact"])
 def test_a_masked_tree_plans_about_as_well_and_delivers(method):
-    plain, masked = (flexcosim.run(block(masked_sums=m), method=method) for m in (False, True))
+    # A need beyond the Genco's ramp calls all bids. Else they tie with it, and bands decide.
+    scarce = {"tso.gencos.big.ramp_mw": 1, "market.need_mw": {"3": [5, 0, -5] * 4}}
+    plain, masked = (
+        flexcosim.run(block(masked_sums=m), method=method, overrides=scarce) for m in (False, True)
+    )
     gain = [r.tables["payments"].payment.sum() for r in (plain, masked)]
     assert gain[1] == pytest.approx(gain[0], rel=0.02 if method == "exact" else 0.2)
     assert masked.summary["aggregation_error"] < 1e-8

@@ -13,15 +13,15 @@ def test_each_row_is_the_mean_of_runs_on_the_same_draws(tmp_path):
     found = flexcosim.compare(scenario, schemes=schemes, seeds=[1, 2], workers=1)
     table = found.tables["comparison"].set_index("scheme")
     assert list(table.index) == ["monolithic", *schemes]
-    cost = {
-        s: [flexcosim.run(scenario, scheme=s, seed=n).summary["cost"] for n in (1, 2)]
-        for s in table.index
-    }
+    runs = {s: [flexcosim.run(scenario, scheme=s, seed=n) for n in (1, 2)] for s in table.index}
+    cost = {scheme: [run.summary["cost"] for run in both] for scheme, both in runs.items()}
     gaps = [(a - b) / abs(b) for a, b in zip(cost["tso-only"], cost["monolithic"], strict=True)]
     assert table.cost.tolist() == pytest.approx([sum(both) / 2 for both in cost.values()])
     assert table.gap["tso-only"] == pytest.approx(sum(gaps) / 2)
     assert table.gap_ci["tso-only"] == pytest.approx(12.706 * abs(gaps[0] - gaps[1]) / 2, rel=1e-3)
-    assert table.leakage_costs["tso-only"] == 0 < table.leakage_costs["hierarchical"]
+    leaked = [flexcosim.audit(run).summary["leakage_costs"] for run in runs["monolithic"]]
+    assert table.leakage_costs["monolithic"] == pytest.approx(sum(leaked) / 2)
+    assert table.leakage_costs["tso-only"] == 0 < table.leakage_costs["monolithic"]
     assert flexcosim.load_results(found.save(tmp_path / "c")).summary == found.summary
 
 

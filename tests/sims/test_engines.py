@@ -10,10 +10,10 @@ import psutil
 import pytest
 
 import flexcosim
-from flexcosim import InputError
+from flexcosim import InputError, sweep
+from flexcosim.extend import register
 from flexcosim.sims.engines.cluster import dask_client
 from flexcosim.sims.engines.tasks import Failure, map_runs
-from flexcosim.sims.sweeps.sweep import sweep
 from support import random_market
 
 VARY = {"market.scheme": ["admm", "monolithic"]}
@@ -23,11 +23,6 @@ VARY = {"market.scheme": ["admm", "monolithic"]}
 def client():
     with dask_client(workers=2) as client:
         yield client
-
-
-@pytest.fixture(autouse=True)
-def _no_strategies(monkeypatch):
-    monkeypatch.setattr("flexcosim.agents.aggregation.strategies._registered", {})
 
 
 def test_a_local_cluster_listens_on_this_machine_alone_and_serves_no_page(client):
@@ -53,7 +48,7 @@ def test_a_killed_worker_loses_no_run_and_the_table_is_that_of_one_process(clien
             psutil.Process().kill()
         return costs
 
-    flexcosim.register_strategy("kills", kills_once)
+    register("strategy", "kills", kills_once)
     options = {"seeds": [1, 2], "overrides": {"aggregators.agg0.strategy": {"name": "kills"}}}
     scenario, address = random_market(11, periods=2), client.scheduler.address
     found = sweep(scenario, VARY, engine="dask", scheduler=address, **options)

@@ -67,8 +67,11 @@ def test_with_everything_lost_devices_keep_their_baselines():
     assert lost.tables["devices"].query("kind == 'battery'").power_mw.abs().max() < 1e-9
 
 
-def test_an_activation_that_runs_out_of_time_is_void_and_unpaid():
-    results = flexcosim.run(system(4, delay_s=1, day_ahead_deadline_s=40, measure_cost=False))
+def test_an_activation_that_runs_out_of_time_is_void_and_unpaid(monkeypatch):
+    monkeypatch.setattr("flexcosim.protocols.faults._PATIENCE", 1)  # only the deadline counts
+    mail = flexcosim.run(system(4, delay_s=1)).tables["messages"]
+    ordered = mail.seconds[mail.type == "FlexOrder"].min()
+    results = flexcosim.run(system(4, delay_s=1, day_ahead_deadline_s=ordered, measure_cost=False))
     assert "activation void" in set(results.tables["fallbacks"].rule)
     assert not {"flexibility", "reserve"} & set(results.tables["ledger"].kind)
     assert_sound(results)

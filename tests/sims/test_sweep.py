@@ -11,13 +11,13 @@ import typer
 from typer.testing import CliRunner
 
 import flexcosim
-from flexcosim import InputError
+from flexcosim import InputError, sweep
+from flexcosim.extend import register
 from flexcosim.sims.commands.options import parse_seeds
 from flexcosim.sims.commands.sweep import parse_vary
 from flexcosim.sims.commands.sweep import sweep as command
 from flexcosim.sims.sweeps.checkpoint import checkpoint_path, open_checkpoint
 from flexcosim.sims.sweeps.plan import Run
-from flexcosim.sims.sweeps.sweep import sweep
 from support import small_system
 
 BID = "tso.gencos.big.bid"
@@ -97,7 +97,7 @@ def test_bad_input_is_refused_before_any_run(vary, options, message, started, tm
 
 
 def test_a_failed_run_has_a_row_and_is_tried_again_on_resuming(tmp_path, started):
-    vary, out = {"dsos.dso.max_export_mw": [0], "dsos.dso.min_voltage_pu": [0.9, 1.04]}, tmp_path
+    vary, out = {"dsos.dso.load_profile": [1, 20]}, tmp_path
     runs = market(vary, out=out / "out").tables["runs"]
     assert list(runs.status) == ["ok", "failed"]
     assert runs.error[0] == ""
@@ -159,7 +159,8 @@ def test_what_is_in_the_way_is_left_alone(tmp_path):
 SCRIPT = """
 import os, pathlib, time
 import flexcosim
-from flexcosim.sims.sweeps.sweep import sweep
+from flexcosim import sweep
+from flexcosim.extend import register
 
 def stalls(costs, at):
     if at == 2:
@@ -168,7 +169,7 @@ def stalls(costs, at):
         time.sleep(60)
     return costs
 
-flexcosim.register_strategy("stalls", stalls)
+register("strategy", "stalls", stalls)
 print("started", flush=True)
 sweep({scenario}, {vary}, stage="market", workers=2, out="out")
 """
@@ -178,7 +179,11 @@ def test_a_killed_script_without_a_main_guard_resumes(tmp_path, monkeypatch):
     battery = {"power_mw": 0.1, "capacity_mwh": 0.2}
     aggregator = {"name": "agg", "parent": "dso", "bus": 5, "batteries": [battery]}
     scenario = SCENARIO | {"aggregators": [aggregator]}
-    vary = {"aggregators.agg.strategy": [{"name": "stalls", "at": at} for at in (0, 1, 2)]}
+    vary = {
+        "aggregators.agg.strategy": [
+            {"name": "stalls", "parameters": {"at": at}} for at in (0, 1, 2)
+        ]
+    }
     (tmp_path / "script.py").write_text(SCRIPT.format(scenario=scenario, vary=vary))
     with subprocess.Popen(
         [sys.executable, "script.py"], cwd=tmp_path, stdout=subprocess.PIPE, text=True
@@ -191,8 +196,7 @@ def test_a_killed_script_without_a_main_guard_resumes(tmp_path, monkeypatch):
     assert not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE
 
     seen = set()
-    monkeypatch.setattr("flexcosim.agents.aggregation.strategies._registered", {})
-    flexcosim.register_strategy("stalls", lambda costs, at: seen.add(at) or costs)
+    register("strategy", "stalls", lambda costs, at: seen.add(at) or costs)
     results = market(vary, scenario, out=tmp_path / "out", resume=True)
     assert results.summary == {"runs": 3, "failed_runs": 0}
     assert 2 in seen
@@ -221,9 +225,9 @@ def test_the_command_saves_all_rows_and_exits_with_1_if_a_run_failed(tmp_path, m
     given = ["jiang", "--stage", "market", "--workers", "1", "--scheme", "tso-only"]
     good = CliRunner().invoke(app, [*given, "--seeds", "1-2", "--json"])
     assert (good.exit_code, json.loads(good.stdout)) == (0, {"runs": 2, "failed_runs": 0})
-    bad = CliRunner().invoke(app, [*given, "--vary", "dsos.adn1.max_voltage_pu=1.1,0.91"])
+    bad = CliRunner().invoke(app, [*given, "--vary", "dsos.adn1.load_profile=1,20"])
     assert bad.exit_code == 1
     assert "98.5" in bad.stdout
-    assert "with dsos.adn1.max_voltage_pu = 0.91, seed = 0" in bad.stderr
+    assert "with dsos.adn1.load_profile = 20, seed = 0" in bad.stderr
     assert list(pd.read_csv("results/jiang-2/runs.csv").status) == ["ok", "failed"]
     assert CliRunner().invoke(app, [*given, "--resume"]).exit_code == 2
