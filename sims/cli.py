@@ -9,6 +9,7 @@ import flexcosim
 from flexcosim.sims.commands.compare import audit, compare
 from flexcosim.sims.commands.inspect import inspect
 from flexcosim.sims.commands.output import exit_codes
+from flexcosim.sims.commands.report import report
 from flexcosim.sims.commands.run import run, study
 from flexcosim.sims.commands.sweep import sweep
 
@@ -43,5 +44,5 @@ def example(
             typer.echo(flexcosim.copy_example(name, folder or name))
 
 
-for command in (run, compare, study, inspect, audit, sweep, example):
+for command in (run, compare, study, inspect, audit, sweep, report, example):
     app.command()(command)

@@ -1,34 +1,13 @@
 """`flexcosim compare` and `flexcosim audit`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 import flexcosim
 from flexcosim.sims.commands import options
 from flexcosim.sims.commands.output import exit_codes, new_folder, show
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-# The columns that are printed: each one's heading, factor and format.
-_COLUMNS = {
-    "cost": ("cost", 1, ",.0f"),
-    "gap": ("gap %", 100, "+.2f"),
-    "gap_ci": ("+/-", 100, ".2f"),
-    "dso_flexibility_mwh": ("flex MWh", 1, ".1f"),
-    "unserved_mwh": ("unserved", 1, ".2f"),
-    "grid_violations": ("grid viol.", 1, "g"),
-    "device_violations": ("device viol.", 1, "g"),
-    "aggregation_error": ("agg. error", 1, ".3f"),
-    "rounds_median": ("rounds", 1, "g"),
-    "messages": ("messages", 1, ",.0f"),
-    "bytes": ("MB", 1e-6, ".1f"),
-    "fallbacks": ("fallbacks", 1, "g"),
-    "seconds": ("s", 1, ".0f"),
-    "leakage": ("leakage", 1, ".2f"),
-}
 
 
 def compare(
@@ -53,6 +32,7 @@ def compare(
     as_json: options.Json = False,
 ) -> None:
     """Set schemes, methods and protections side by side: cost, safety and leakage."""
+    from flexcosim.sims.report.listings import compared
     from flexcosim.sims.results.folder import check_target
 
     with exit_codes():
@@ -70,7 +50,7 @@ def compare(
             progress=True,
         )
         folder = results.save(out or new_folder(scenario, "-compare"), overwrite=overwrite)
-    show(results.summary, folder, as_json, _comparison(results.tables["comparison"]))
+    show(results, folder, as_json, compared(results.tables["comparison"]).to_string(index=False))
     failed = results.tables["runs"].query("error != ''")
     for row in failed.itertuples():
         case = f"{row.scheme}, {row.method}, {row.protection}, seed {row.seed}"
@@ -105,19 +85,8 @@ def audit(
         for part in parts
         if len(part)
     )
-    show(found.summary, folder, as_json, text)
+    show(found, folder, as_json, text)
 
 
 def _names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",")]
-
-
-def _comparison(table: "pd.DataFrame") -> str:
-    others = table[table["scheme"] != "monolithic"]
-    shown = table[
-        ["scheme", *(c for c in ("method", "protection") if others[c].nunique() > 1)]
-    ].copy()
-    for column, (heading, factor, form) in _COLUMNS.items():
-        if column in table:
-            shown[heading] = [format(factor * v, form) if v == v else "-" for v in table[column]]
-    return str(shown.to_string(index=False))

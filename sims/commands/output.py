@@ -6,20 +6,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 from flexcosim.sims.errors import InputError, RunError
+from flexcosim.sims.report.cautions import cautions
 
-WARNINGS = {
-    "unconverged_ptus": "PTUs did not converge and were closed safely: see market.csv",
-    "unconverged_plans": "day-ahead plans are not proven optimal: see docs/aggregation.md",
-    "device_violations": "device limits were broken: see violations.csv",
-    "grid_violations": "grid limits were broken: see violations.csv",
-    "unserved_mwh": "MWh of need went unserved: see market.csv and dsos.csv",
-    "fallbacks": "times a party used a fallback: see fallbacks.csv",
-}
+if TYPE_CHECKING:
+    from flexcosim.sims.results.folder import Results
 
 
 def new_folder(scenario: str, suffix: str = "", unfinished: bool = False) -> Path:
@@ -39,14 +34,19 @@ def new_folder(scenario: str, suffix: str = "", unfinished: bool = False) -> Pat
     return folder
 
 
-def show(summary: dict[str, Any], folder: Path, as_json: bool, text: str | None = None) -> None:
+def show(results: "Results", folder: Path, as_json: bool, text: str | None = None) -> None:
+    """Print results that are saved in `folder`, and add their report."""
+    from flexcosim.sims.results.folder import REPORT
+
+    summary = results.summary
     typer.echo(json.dumps(summary, indent=2) if as_json else text or _as_text(summary))
-    for key, warning in WARNINGS.items():
-        if summary.get(key):
-            typer.echo(f"warning: {summary[key]:.4g} {warning}", err=True)
-    if "surplus" in summary and summary["unsafe_baselines"]:
-        typer.echo("warning: a baseline breaks a limit, so payments may exceed revenue", err=True)
+    for caution in cautions(results):
+        typer.echo(f"warning: {caution}", err=True)
     typer.echo(f"Results are in {folder}", err=True)
+    try:
+        typer.echo(f"The report is {results.report(folder / REPORT)}", err=True)
+    except Exception as error:  # whatever it is, the work is done and saved
+        typer.echo(f"warning: the results are whole, but their report failed: {error!r}", err=True)
 
 
 def _as_text(summary: dict[str, Any]) -> str:

@@ -46,7 +46,7 @@ def run(
                 f"Stopped. To go on after the last whole day: --out {folder} --resume", err=True
             )
             raise typer.Exit(130) from None
-    show(results.summary, folder, as_json)
+    show(results, folder, as_json)
 
 
 def study(
@@ -77,4 +77,4 @@ def study(
             progress=True,
         )
         folder = results.save(out or new_folder(scenario), overwrite=overwrite)
-    show(results.summary, folder, as_json)
+    show(results, folder, as_json)

@@ -1,15 +1,13 @@
 """`flexcosim sweep`."""
 
-import json
 import tomllib
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import flexcosim
 from flexcosim.sims.commands import options
-from flexcosim.sims.commands.output import WARNINGS, exit_codes, new_folder
+from flexcosim.sims.commands.output import exit_codes, new_folder, show
 from flexcosim.sims.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,7 +21,6 @@ Stage = Annotated[str | None, typer.Option(help="Sweep this study, not whole day
 
 _ROWS_SHOWN = 40
 _FAILURES_SHOWN = 5
-_HEADLINES = ("cost", "dso_flexibility_mwh", "objective", "aggregation_error", "gain", "rest_mwh")
 
 
 def sweep(
@@ -43,6 +40,8 @@ def sweep(
     as_json: options.Json = False,
 ) -> None:
     """Run a grid of values and seeds, on all cores, into one table."""
+    from flexcosim.sims.report.listings import swept
+
     folder = out or new_folder(scenario)
     with exit_codes():
         if resume and out is None:
@@ -68,8 +67,13 @@ def sweep(
             typer.echo(f"Stopped. To go on, add: --out {folder} --resume", err=True)
             raise typer.Exit(130) from None
     runs = results.tables["runs"]
-    typer.echo(json.dumps(results.summary, indent=2) if as_json else _overview(runs))
-    _report(runs, folder)
+    show(
+        results,
+        folder,
+        as_json,
+        swept(runs).to_string(index=False, max_rows=_ROWS_SHOWN, na_rep=""),
+    )
+    _print_failures(runs)
     if results.summary["failed_runs"]:
         raise typer.Exit(1)
 
@@ -108,15 +112,7 @@ def _parse_values(key: str, text: str) -> list[Any]:
     return values
 
 
-def _overview(runs: "pd.DataFrame") -> str:
-    shown = [*runs.loc[:, :"status"], *(key for key in _HEADLINES if key in runs)]
-    return str(runs[shown].to_string(index=False, max_rows=_ROWS_SHOWN, na_rep=""))
-
-
-def _report(runs: "pd.DataFrame", folder: Path) -> None:
-    for key in WARNINGS:
-        if key in runs and (count := int((runs[key] > 0).sum())):
-            typer.echo(f"warning: {count} of {len(runs)} runs have {key} above 0", err=True)
+def _print_failures(runs: "pd.DataFrame") -> None:
     failed = runs[runs["status"] == "failed"].loc[:, :"error"].drop(columns="status")
     for row in failed.head(_FAILURES_SHOWN).to_dict("records"):
         error = row.pop("error")
@@ -124,4 +120,3 @@ def _report(runs: "pd.DataFrame", folder: Path) -> None:
         typer.echo(f"error: with {point}: {error}", err=True)
     if len(failed):
         typer.echo(f"error: {len(failed)} of {len(runs)} runs failed: see runs.csv", err=True)
-    typer.echo(f"Results are in {folder}", err=True)

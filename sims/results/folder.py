@@ -9,7 +9,7 @@ import uuid
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import tomli_w
@@ -18,7 +18,11 @@ from flexcosim.sims.errors import InputError, RunError
 from flexcosim.sims.results.csv_tables import read_table, write_table
 from flexcosim.sims.scenario.load import Loaded
 
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
 FORMAT = 1
+REPORT = "report.html"
 _PACKAGES = (
     *("flexcosim", "clarabel", "highspy", "mesa", "numpy", "pandas", "piqp"),
     *("power-grid-model", "pyomo", "scipy"),
@@ -53,6 +57,30 @@ class Results:
         finally:
             shutil.rmtree(draft, ignore_errors=True)
         return Path(folder)
+
+    @property
+    def figures(self) -> dict[str, str]:
+        """The name and the title of each figure that these results have."""
+        from flexcosim.sims.report.catalogue import titles
+
+        return titles(self)
+
+    def figure(self, name: str, *, of: str | None = None, ptu: int | None = None) -> "Figure":
+        """One of `figures`, as a Plotly figure.
+
+        `of` picks the party or case where the report has a list, by default the first. `ptu` picks
+        the PTU where the report has its slider, by default that of the largest need.
+        """
+        from flexcosim.sims.report.catalogue import figure
+
+        return figure(self, name, of, ptu)
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write the report, one HTML file that opens offline. It replaces the file at `path`."""
+        from flexcosim.sims.report.page import write_report
+
+        write_report(self, Path(path))
+        return Path(path)
 
     def _write(self, folder: Path) -> None:
         index = {}
@@ -125,6 +153,7 @@ def check_target(folder: Path, overwrite: bool) -> None:
             "manifest.json",
             "summary.json",
             "scenario.toml",
+            REPORT,
             *(t["file"] for t in index.values()),
         }
     except (OSError, ValueError, KeyError, TypeError, AttributeError):

@@ -1,0 +1,97 @@
+"""All figures in the report's order, and the way to one of them from Python."""
+
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+from flexcosim.sims.errors import InputError
+from flexcosim.sims.report.chart import Chart, finish
+from flexcosim.sims.report.figures import (
+    activation,
+    aggregation,
+    comparison,
+    day,
+    grids,
+    messages,
+    money,
+    portfolio,
+    privacy,
+    prosumers,
+    sweep,
+)
+from flexcosim.sims.report.stored import Stored
+from flexcosim.sims.report.style import TEMPLATE
+from flexcosim.sims.scenario.base import nearest
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
+    from flexcosim.sims.results.folder import Results
+
+SECTIONS: dict[str, tuple[Chart, ...]] = {
+    "Side by side": (
+        *(comparison.gaps, comparison.cost_and_leakage),
+        *(comparison.leakage_by_secret, comparison.traffic),
+    ),
+    "Over the values": (sweep.sweep,),
+    "Who learned what": (privacy.leakage, privacy.learned),
+    "The day": (
+        *(day.need, day.prices, day.dso_import, day.aggregator_power),
+        *(day.storage, day.temperatures),
+    ),
+    "The grids": (grids.voltages, grids.loading),
+    # The report's one slider is in this section.
+    "One PTU": (grids.grid, messages.sequence, messages.convergence, privacy.rebuilt_costs),
+    "Aggregation": (aggregation.flow, aggregation.cases, aggregation.split, aggregation.samples),
+    "Energy and reserve": (
+        *(activation.reserve_band, activation.flexibility_prices),
+        *(activation.flexibility_payments, activation.cost_sweep, activation.misreport),
+    ),
+    "Schedules and prosumers": (
+        *(prosumers.request, prosumers.commitment, prosumers.nodal_prices, aggregation.orders),
+    ),
+    "Portfolios": (
+        *(portfolio.fsp_service, portfolio.edif, portfolio.eufe, portfolio.shortfalls),
+        *(portfolio.fsp_schedule, portfolio.fsp_temperatures),
+    ),
+    "Money": (day.costs, money.payments),
+    "Messages": (messages.day_ahead_sequence, messages.received, messages.rounds),
+}
+CHARTS = {chart.name: chart for charts in SECTIONS.values() for chart in charts}
+
+
+def titles(results: "Results") -> dict[str, str]:
+    stored = Stored(results)
+    return {name: chart.title for name, chart in CHARTS.items() if chart.subjects(stored)}
+
+
+def telling_ptu(stored: Stored, among: range) -> int:
+    """The PTU with the largest need, or else the middle one."""
+    if "market" not in stored.tables:
+        return among[len(among) // 2]
+    return int(stored.by_ptu("market")["need_mw"].loc[among].abs().idxmax())
+
+
+def figure(results: "Results", name: str, of: str | None, ptu: int | None) -> "Figure":
+    from plotly.graph_objects import Figure
+
+    stored, chart = Stored(results), CHARTS.get(name)
+    if chart is None or not (subjects := chart.subjects(stored)):
+        hint = nearest(str(name), list(titles(results)))
+        raise InputError(f'these results have no figure "{name}". {hint}')
+    if of is not None and subjects == [""]:
+        raise InputError(f'the figure "{name}" shows the whole, so it takes no `of`.')
+    if of is not None and of not in subjects:
+        raise InputError(f'there is no figure "{name}" of "{of}". {nearest(str(of), subjects)}')
+    subject = subjects[0] if of is None else of
+    spec, title = chart.draw(stored, subject), chart.title + (subject and f": {subject}")
+    if callable(spec):
+        ptu = telling_ptu(stored, stored.ptus) if ptu is None else ptu
+        if not isinstance(ptu, Integral) or ptu not in stored.ptus:
+            raise InputError(f"ptu is {ptu!r}, but these results have 1 to {len(stored.ptus)}.")
+        spec, title = spec(ptu), f"{title}, {stored.horizon.describe(ptu - 1)}"
+    elif ptu is not None:
+        raise InputError(f'the figure "{name}" is not of one PTU, so it takes no `ptu`.')
+    heading = {"text": title, "font": {"size": 14}, "x": 0.01, "automargin": True}
+    heading |= {"yref": "container", "y": 1, "yanchor": "top", "pad": {"t": 8}}
+    layout = spec["layout"] | {"title": heading, "height": spec["layout"]["height"] + 40}
+    return Figure(finish(spec["data"]), finish(layout) | {"template": TEMPLATE})

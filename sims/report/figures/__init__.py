@@ -1,0 +1,1 @@
+"""The figures, by subject. `catalogue.py` puts them in order."""

@@ -1,0 +1,86 @@
+"""Schemes, methods and protections side by side."""
+
+import pandas as pd
+
+from flexcosim.sims.report import traces as draw
+from flexcosim.sims.report.chart import Spec, chart, given
+from flexcosim.sims.report.figures.privacy import secret_name
+from flexcosim.sims.report.stored import Stored
+from flexcosim.sims.report.style import BLUE, INK, RED, palette
+
+_GAP = "Cost above monolithic (%)"
+_SYMBOLS = ("circle", "square", "diamond", "triangle-up", "x", "triangle-down", "star", "cross")
+
+
+def label_columns(table: pd.DataFrame) -> list[str]:
+    """The scheme, and what else differs between the cases."""
+    others = table[table["scheme"] != "monolithic"]
+    return ["scheme", *(c for c in ("method", "protection") if others[c].nunique() > 1)]
+
+
+def cases(stored: Stored) -> pd.DataFrame:
+    """Those that ran, by their label, with `safe` for no broken limit and nothing unserved."""
+    table = stored.rows("comparison")
+    labels = table[label_columns(table)].agg(", ".join, axis=1)
+    table = table.set_index(labels.where(table["scheme"] != "monolithic", "monolithic"))
+    broken = table["grid_violations"] + table["device_violations"]
+    return table.assign(safe=(broken == 0) & (table["unserved_mwh"] < 1e-6)).dropna(subset="cost")
+
+
+@chart(
+    "Cost against the monolithic planner",
+    "All cases meet the same draws. With several seeds, whiskers show the 95% interval. Each PTU "
+    "clears without regard to the next, so a case can end a little below the planner.",
+    given("comparison"),
+)
+def gaps(stored: Stored, _: str) -> Spec:
+    table, traces = cases(stored), []
+    for safe, name in ((True, "within all limits"), (False, "broke limits or left need unserved")):
+        if (part := table[table["safe"] == safe]).empty:
+            continue
+        trace = draw.rows(part.index, 100 * part["gap"], name, BLUE if safe else RED)
+        if "gap_ci" in part:
+            trace["error_x"] = {"array": 100 * part["gap_ci"], "color": INK, "thickness": 1}
+        else:
+            trace = draw.labelled(trace, [f"{gap:+z.2%}" for gap in part["gap"]])
+        traces.append(trace)
+    spec = draw.ranking(traces, _GAP, showlegend=True)
+    spec["layout"]["yaxis"]["categoryarray"] = table.index
+    return spec
+
+
+def _audited(stored: Stored) -> list[str]:
+    table = stored.tables.get("comparison")
+    return [""] if table is not None and "leakage" in table and table["leakage"].count() else []
+
+
+@chart(
+    "Cost against leakage",
+    "Lower left is better. Leakage is the mean over the secrets, by the audit's inferences: a "
+    "cleverer observer may learn more. Hollow marks broke limits or left need unserved.",
+    _audited,
+)
+def cost_and_leakage(stored: Stored, _: str) -> Spec:
+    traces = []
+    for at, (label, case) in enumerate(cases(stored).iterrows()):
+        symbol = _SYMBOLS[at % len(_SYMBOLS)] + ("" if case["safe"] else "-open")
+        marker = {"size": 12, "symbol": symbol, "line": {"width": 0 if case["safe"] else 2}}
+        point = draw.line([case["leakage"]], [100 * case["gap"]], label, palette(at))
+        traces.append(point | {"mode": "markers", "marker": marker})
+    x_axis = {"range": [-0.04, 1.04]}
+    return draw.plot(traces, "Leakage (0 to 1)", _GAP, xaxis=x_axis, height=340 + 10 * len(traces))
+
+
+@chart("Leakage by secret", "0 is no more than a blind guess, and 1 is everything.", _audited)
+def leakage_by_secret(stored: Stored, _: str) -> Spec:
+    table = cases(stored).filter(regex="^leakage_")
+    table = table.rename(columns=lambda column: secret_name(column.removeprefix("leakage_")))
+    return draw.matrix(table, "Leakage (0 to 1)", ".2f", zmax=1)
+
+
+@chart("Traffic", "All messages between parties, as JSON.", given("comparison"))
+def traffic(stored: Stored, _: str) -> Spec:
+    table = cases(stored)
+    trace = draw.rows(table.index, table["bytes"] / 1e6, "sent", BLUE)
+    texts = [f"{count:,.0f} messages" for count in table["messages"]]
+    return draw.ranking([draw.labelled(trace, texts)], "Sent (MB)")

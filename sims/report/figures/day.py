@@ -1,0 +1,132 @@
+"""The day: need and supply, prices, plan against meter, and the devices' states."""
+
+import pandas as pd
+
+from flexcosim.protocols.bus import TSO
+from flexcosim.sims.report import traces as draw
+from flexcosim.sims.report.chart import Spec, chart, each, given
+from flexcosim.sims.report.stored import Stored
+from flexcosim.sims.report.style import BLUE, GREY, INK, MONEY, RED
+
+_MOST_LINES = 6
+
+
+@chart(
+    "The TSO's need, and who met it",
+    "Metered flexibility, upward above zero. Bars on both sides of zero are trades in which a "
+    "cheap bid replaces a dear one.",
+    given("market"),
+)
+def need(stored: Stored, _: str) -> Spec:
+    market = stored.by_ptu("market")
+    traces = [draw.columns(stored, market["genco_flexibility_mw"], "TSO's units", BLUE)]
+    if len(stored.dsos) > _MOST_LINES:
+        traces.append(draw.columns(stored, market["dso_flexibility_mw"], "DSOs", GREY))
+    else:
+        traces += [
+            draw.columns(stored, stored.by_ptu("dsos", dso=n)["delivered_mw"], n, stored.colour(n))
+            for n in stored.dsos
+        ]
+    if (unserved := market["unserved_mw"] - market["surplus_mw"]).abs().max() > 1e-6:
+        hatched = {"marker": {"color": RED, "pattern": {"shape": "/"}}}
+        traces.append(draw.columns(stored, unserved, "shed or dumped", RED) | hatched)
+    traces.append(draw.steps(stored, market["need_mw"], "need", INK))
+    return draw.over_time(stored, {"Flexibility (MW)": traces})
+
+
+@chart(
+    "Prices",
+    "The price of flexibility at the TSO's slack bus. A DSO's bus has its own line if congestion "
+    "ever sets its price apart.",
+    given("market"),
+)
+def prices(stored: Stored, _: str) -> Spec:
+    market = stored.by_ptu("market")
+    traces = [draw.steps(stored, market["price"], "flexibility", stored.colour(TSO))]
+    for name in stored.dsos:
+        price = stored.by_ptu("dsos", dso=name)["price"]
+        if (price - market["price"]).abs().max() > 0.01:
+            traces.append(draw.steps(stored, price, f"at {name}", stored.colour(name)))
+    if market["energy_price"].notna().any():
+        traces.append(draw.steps(stored, market["energy_price"], "wholesale", INK, "dot"))
+    return draw.over_time(stored, {"Price (per MWh)": traces})
+
+
+@chart(
+    "A DSO's plan against its meter",
+    "Forecast errors and rebounds move the position off the schedule. What the DSO sells moves "
+    "the meter off the position.",
+    each("dsos", "dso"),
+)
+def dso_import(stored: Stored, dso: str) -> Spec:
+    table = stored.by_ptu("dsos", dso=dso)
+    traces = [
+        draw.steps(stored, table["position_mw"], "position", GREY),
+        draw.steps(stored, table["import_mw"], "metered", stored.colour(dso)),
+        draw.steps(stored, table["scheduled_mw"], "day-ahead schedule", INK, "dot"),
+    ]
+    return draw.over_time(stored, {"Import (MW)": traces})
+
+
+@chart(
+    "An aggregator's plan against its meter",
+    "The band is what it offered in each PTU. Its children's devices are included.",
+    each("aggregators", "aggregator"),
+)
+def aggregator_power(stored: Stored, name: str) -> Spec:
+    table, colour = stored.by_ptu("aggregators", aggregator=name), stored.colour(name)
+    low = table["reference_mw"] - table["offered_up_mw"]
+    high = table["reference_mw"] + table["offered_down_mw"]
+    traces = [
+        *draw.band(
+            draw.steps(stored, low, "lowest offered", colour),
+            draw.steps(stored, high, "offered", colour),
+        ),
+        draw.steps(stored, table["power_mw"], "metered", colour),
+        draw.steps(stored, table["scheduled_mw"], "day-ahead schedule", INK, "dot"),
+    ]
+    return draw.over_time(stored, {"Consumption (MW)": traces})
+
+
+def _with_batteries(stored: Stored) -> list[str]:
+    return [""] if stored.names("devices", "aggregator", kind="battery") else []
+
+
+@chart("Energy in batteries", "Of each aggregator's own batteries.", _with_batteries)
+def storage(stored: Stored, _: str) -> Spec:
+    batteries = stored.rows("devices", kind="battery")
+    energy = batteries.pivot_table("energy_mwh", "ptu", "aggregator", "sum", sort=False)
+    if energy.shape[1] > _MOST_LINES:
+        traces = [draw.states(stored, energy.sum(axis=1), f"{energy.shape[1]} aggregators", INK)]
+    else:
+        traces = [draw.states(stored, energy[name], name, stored.colour(name)) for name in energy]
+    return draw.over_time(stored, {"Stored energy (MWh)": traces})
+
+
+def _heated(stored: Stored) -> list[str]:
+    return stored.names("devices", "aggregator", kind="heat_pump")
+
+
+@chart("Indoor temperatures", "Of the buildings that an aggregator's heat pumps warm.", _heated)
+def temperatures(stored: Stored, name: str) -> Spec:
+    states = stored.rows("devices", aggregator=name, kind="heat_pump").groupby("ptu")["state"]
+    colour = stored.colour(name)
+    traces = [
+        *draw.band(
+            draw.states(stored, states.min(), "coldest", colour),
+            draw.states(stored, states.max(), "coldest to warmest", colour),
+        ),
+        draw.states(stored, states.mean(), "mean", colour),
+    ]
+    return draw.over_time(stored, {"Temperature (°C)": traces})
+
+
+@chart(
+    "What the system spends",
+    "Payments between actors are no part of it. A unit that is moved down saves its bid.",
+    given("costs"),
+)
+def costs(stored: Stored, _: str) -> Spec:
+    parts: pd.Series = stored.rows("costs").groupby("part", sort=False)["cost"].sum()
+    trace = draw.rows(parts.index.str.replace("_", " "), parts, "cost", GREY)
+    return draw.ranking([draw.labelled(trace, [f"{v:z,.2f}" for v in parts])], f"Cost ({MONEY})")

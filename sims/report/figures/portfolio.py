@@ -1,0 +1,124 @@
+"""The figures of Gusain et al."""
+
+import pandas as pd
+
+from flexcosim.sims.report import traces as draw
+from flexcosim.sims.report.chart import Spec, Subjects, chart, each
+from flexcosim.sims.report.stored import Stored
+from flexcosim.sims.report.style import DIVERGING, GREY, INK, RED, palette
+
+_ZONES = ("building", "greenhouse")
+
+
+def _cases(table: pd.DataFrame) -> pd.Series:
+    """A case's name. Scenarios that no purchase was fitted on are called fresh."""
+    named = table["case"].where(~table["fresh"], table["case"] + " (fresh)")
+    return table["fsp"] + ": " + named if table["fsp"].nunique() > 1 else named
+
+
+def _each_case(table: str) -> Subjects:
+    def subjects(stored: Stored) -> list[str]:
+        if table not in stored.tables:
+            return []
+        return list(_cases(stored.rows(table)[["fsp", "case", "fresh"]].drop_duplicates()))
+
+    return subjects
+
+
+@chart(
+    "EDIF: when flexibility falls short",
+    "Unserved power in each scenario of the request. Red is upward need that is missed, and "
+    "blue downward.",
+    _each_case("edif"),
+)
+def edif(stored: Stored, case: str) -> Spec:
+    table = stored.rows("edif")
+    most = max(table["unserved_mw"].abs().max(), 0.001)  # one scale for all cases
+    cells = table[_cases(table) == case].pivot(
+        index="scenario", columns="ptu", values="unserved_mw"
+    )
+    scale = {"colorscale": DIVERGING, "zmin": -most, "zmax": most}
+    return draw.heat_map(stored, cells, "Scenario", "Unserved (MW)", **scale)
+
+
+@chart(
+    "EUFE and EFI by case",
+    "Expected unserved flexible energy, with its 95% interval if there is one day. EFI is the "
+    "share of PTUs served in full. Compare fresh cases only with each other.",
+    each("fsp_cases", "fsp"),
+)
+def eufe(stored: Stored, fsp: str) -> Spec:
+    table = stored.rows("fsp_cases", fsp=fsp)
+    means = table.groupby(_cases(table), sort=False).mean(numeric_only=True)
+    labels = [f"{case}, EFI {efi:.1%}" for case, efi in means["efi"].items()]
+    trace = draw.rows(labels, means["eufe_mwh"], "EUFE", stored.colour(fsp))
+    if len(means) == len(table):
+        above = means["eufe_high_mwh"] - means["eufe_mwh"]
+        below = means["eufe_mwh"] - means["eufe_low_mwh"]
+        trace["error_x"] = {"array": above, "arrayminus": below, "color": INK, "thickness": 1}
+    return draw.ranking([trace], "EUFE (MWh a day)")
+
+
+@chart(
+    "How large the shortfalls are",
+    "Over all scenarios and PTUs of the first day.",
+    each("fsp_distribution", "fsp"),
+)
+def shortfalls(stored: Stored, fsp: str) -> Spec:
+    table = stored.rows("fsp_distribution", fsp=fsp, ptu=1)
+    cases = list(table.groupby(_cases(table), sort=False))
+    first = cases[0][1]
+    traces = [draw.line(first["request_mw"], 100 * first["share"], "request", INK, dash="dot")]
+    traces += [
+        draw.line(rows["unserved_mw"], 100 * rows["share"], case, palette(at))
+        for at, (case, rows) in enumerate(cases)
+    ]
+    return draw.plot(traces, "Unserved power (MW)", "PTUs with no more than this (%)", height=380)
+
+
+@chart(
+    "The schedule and its Minkowski bounds",
+    "Summing the resources' room and ramps promises this band. It ignores heat and stored energy.",
+    each("fsp_plans", "fsp"),
+)
+def fsp_schedule(stored: Stored, fsp: str) -> Spec:
+    plan, colour = stored.by_ptu("fsp_plans", fsp=fsp), stored.colour(fsp)
+    power = plan["scheduled_mw"]
+    traces = [
+        *draw.band(
+            draw.steps(stored, power - plan["up_bound_mw"], "lowest", colour),
+            draw.steps(stored, power + plan["down_bound_mw"], "Minkowski bounds", colour),
+        ),
+        draw.steps(stored, power, "schedule", colour),
+    ]
+    return draw.over_time(stored, {"Consumption (MW)": traces})
+
+
+@chart(
+    "An FSP's request, and what it served",
+    "What it sold in the PTU market comes on top of its request.",
+    each("fsps", "fsp"),
+)
+def fsp_service(stored: Stored, fsp: str) -> Spec:
+    table = stored.by_ptu("fsps", fsp=fsp)
+    served = table["request_mw"] - table["unserved_mw"]
+    request = [
+        draw.columns(stored, served, "served", stored.colour(fsp)),
+        draw.columns(stored, table["unserved_mw"], "unserved", INK),
+        draw.steps(stored, table["request_mw"], "request", GREY),
+    ]
+    sold = [draw.columns(stored, table["sold_mw"], "sold", RED)]
+    return draw.over_time(stored, {"Request (MW)": request, "Sold (MW)": sold})
+
+
+def _with_zones(stored: Stored) -> list[str]:
+    names = (n for kind in _ZONES for n in stored.names("fsp_resources", "fsp", kind=kind))
+    return list(dict.fromkeys(names))
+
+
+@chart("Temperatures in an FSP's buildings", "Greenhouses are included.", _with_zones)
+def fsp_temperatures(stored: Stored, fsp: str) -> Spec:
+    table = stored.rows("fsp_resources", fsp=fsp)
+    zones = table[table["kind"].isin(_ZONES)].groupby("resource", sort=False)["state"]
+    traces = [draw.states(stored, c, name, palette(at)) for at, (name, c) in enumerate(zones)]
+    return draw.over_time(stored, {"Temperature (°C)": traces})

@@ -1,0 +1,87 @@
+"""Results as figures read them: by party and PTU, on a local clock, with actors' colours."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from flexcosim.protocols.bus import MARKET, TSO
+from flexcosim.sims.report.style import GREY, INK, palette
+from flexcosim.sims.scenario.horizon import Horizon, make_horizon
+from flexcosim.sims.scenario.schema import Time
+
+if TYPE_CHECKING:
+    from flexcosim.sims.results.folder import Results
+
+
+class Stored:
+    def __init__(self, results: "Results") -> None:
+        self.summary, self.scenario = results.summary, results.scenario
+        self.manifest, self.command = results.manifest, results.manifest["command"]
+        self.tables = {name: table for name, table in results.tables.items() if len(table)}
+
+    def rows(self, table: str, **equal: Any) -> pd.DataFrame:
+        rows = self.tables[table]
+        for column, value in equal.items():
+            rows = rows[rows[column] == value]
+        return rows
+
+    def names(self, table: str, column: str, **equal: Any) -> list[str]:
+        """In the table's order; none if there is no such table."""
+        return list(self.rows(table, **equal)[column].unique()) if table in self.tables else []
+
+    def by_ptu(self, table: str, **equal: Any) -> pd.DataFrame:
+        """The sums of the matching rows, for every PTU of the horizon."""
+        sums = self.rows(table, **equal).groupby("ptu").sum(numeric_only=True, min_count=1)
+        return sums.reindex(self.ptus)
+
+    @cached_property
+    def horizon(self) -> Horizon:
+        return make_horizon(Time.model_validate(self.scenario["time"]))
+
+    @property
+    def ptus(self) -> range:
+        return range(1, len(self.horizon) + 1)
+
+    @cached_property
+    def _clock(self) -> pd.DatetimeIndex:
+        """Across a clock change the first offset stays, so that no hour is drawn twice."""
+        horizon = self.horizon
+        edges = pd.date_range(horizon.starts[0], periods=len(horizon) + 1, freq=horizon.step)
+        local, offset = edges.tz_convert(horizon.zone), horizon.local[0].utcoffset()
+        steady = local.tz_localize(None).equals(edges.tz_localize(None) + offset)
+        return local if steady else edges.tz_convert(f"UTC{_offset(horizon.local[0])}")
+
+    @cached_property
+    def edges(self) -> list[str]:
+        """The start of each PTU, and the end of the last."""
+        return list(self._clock.strftime("%Y-%m-%d %H:%M"))
+
+    @property
+    def time_title(self) -> str:
+        return f"Time ({self._clock.tz})"
+
+    @cached_property
+    def dsos(self) -> list[str]:
+        return [dso["name"] for dso in self.scenario.get("dsos", [])]
+
+    @cached_property
+    def _colours(self) -> dict[str, str]:
+        """From the scenario alone, so that a run, its studies and its audit agree."""
+        below = [*self.scenario.get("aggregators", []), *self.scenario.get("fsps", [])]
+        names = [TSO, *self.dsos, *(spec["name"] for spec in below)]
+        return {name: palette(at) for at, name in enumerate(names)} | {MARKET: INK}
+
+    def colour(self, actor: str) -> str:
+        """Copies of an entry, as node2 and node3, share its colour. Outsiders are grey."""
+        colours, units = self._colours, self._tso_units
+        entry = max((name for name in colours if actor.startswith(name)), key=len, default="")
+        return colours[TSO] if actor in units else colours.get(entry, GREY)
+
+    @cached_property
+    def _tso_units(self) -> set[str]:
+        return set(self.names("units", "unit", operator=TSO))
+
+
+def _offset(moment: pd.Timestamp) -> str:
+    return f"{moment:%z}"[:3] + ":" + f"{moment:%z}"[3:5]
