@@ -7,10 +7,11 @@ from flexcosim.agents.portfolio.assessment import Assessor
 from flexcosim.agents.portfolio.dispatch import Rolling
 from flexcosim.agents.portfolio.leftover import leftover_curve
 from flexcosim.agents.portfolio.portfolio import Portfolio
+from flexcosim.agents.portfolio.position import FirmPosition
 from flexcosim.agents.portfolio.schedule import make_schedule
 from flexcosim.agents.solving.problem import Solution
 from flexcosim.protocols.bus import PLANT, Conversation, tell
-from flexcosim.protocols.messages.day_ahead import Prognosis, PrognosisRequest
+from flexcosim.protocols.fallbacks import Rule, fall_back
 from flexcosim.protocols.messages.fsp import (
     PortfolioForecast,
     PortfolioPlan,
@@ -34,13 +35,14 @@ class Fsp(Agent):
 
     role = Role.AGGREGATOR
 
-    def __init__(self, name: str, rules: FspRules) -> None:
-        self.name, self._rules = name, rules
+    def __init__(self, name: str, parent: str | None, rules: FspRules) -> None:
+        self.name, self._parent, self._rules = name, parent, rules
+        self._position = FirmPosition(name, rules.hours)
 
     def handlers(self) -> Handlers:
         return {
             PortfolioForecast: self._plan_day,
-            PrognosisRequest: lambda _: Prognosis(power_mw=self._position_mw),
+            **self._position.handlers(),
             ServiceRequest: self._serve,
             BidRequest: self._bid,
             Activation: self._activate,
@@ -53,7 +55,7 @@ class Fsp(Agent):
         scores, chosen = Assessor(schedule, day, self._rules.foresight).assess()
         case = scores[chosen]
         self._option = case.purchase is not None and case.purchase.option
-        self._position_mw = schedule.exchange_mw + (0 if self._option else case.purchase_mw)
+        self._position.power_mw = schedule.exchange_mw + (0 if self._option else case.purchase_mw)
         policy = next(policy for policy in day.policies if policy.name == case.policy)
         self._dispatch = Rolling(schedule, policy, day.request_memory)
         self._dispatch.hold(case.purchase_mw, self._option)
@@ -79,11 +81,11 @@ class Fsp(Agent):
             return self._deliver(self._served)
         return self._deliver(self._dispatch.sell(self._slot, order.flexibility_mw))
 
-    def _on_gate(self, gate: Gate) -> Conversation[None] | None:
+    def _on_gate(self, gate: Gate) -> Conversation[None]:
         """If no order has come by the time of dispatch, it delivers its own reference."""
         if gate.stage is Stage.DISPATCH and self._delivered is None:
-            return self._deliver(self._served)
-        return None
+            yield from fall_back(Rule.OWN_REFERENCE, filter(None, [self._parent]))
+            yield from self._deliver(self._served)
 
     def _deliver(self, plan: Solution) -> Conversation[None]:
         self._delivered, slot = plan, self._slot

@@ -26,6 +26,7 @@ def portfolio_problem(portfolio: Portfolio, breach_price: float) -> Problem:
     balance_heat(problem, portfolio)
     balance_electricity(problem, portfolio)
     limit_ramps(problem, portfolio)
+    keep_tomorrow_in_reach(problem, portfolio, breach_price)
     limit_softly(problem, problem["exchange"], portfolio.min_mw, portfolio.max_mw, breach_price)
     return problem
 
@@ -48,8 +49,7 @@ def balance_electricity(problem: Problem, portfolio: Portfolio) -> None:
 
 def limit_ramps(problem: Problem, portfolio: Portfolio) -> None:
     """-ramp <= change of power <= ramp (B.12), also from the day before."""
-    links, stores = portfolio.links, portfolio.stores
-    binds = links.ramp_mw < stores.max_mw.max(axis=1) - stores.min_mw.min(axis=1)
+    links, binds = portfolio.links, portfolio.slow
     power, ramp, last = problem["power"][binds], links.ramp_mw[binds], links.last_mw[binds]
     rows = problem.add_rows("ramps", power[:, 1:].shape, -ramp[:, None], ramp[:, None])
     problem.add_terms(rows, power[:, 1:])
@@ -57,6 +57,27 @@ def limit_ramps(problem: Problem, portfolio: Portfolio) -> None:
     first = power[:, 0]
     problem.lower[first] = np.fmax(problem.lower[first], last - ramp)
     problem.upper[first] = np.fmin(problem.upper[first], last + ramp)
+
+
+def keep_tomorrow_in_reach(problem: Problem, portfolio: Portfolio, breach_price: float) -> None:
+    """End within half a ramp of powers that give each need its baseline.
+
+    Else a slow heat source could run on past midnight into a zone that is already at its limit.
+    The other half is for tomorrow's weather, which is not known.
+    """
+    links, stores = portfolio.links, portfolio.stores
+    on, source = links.network >= 0, links.heat_per_mw > 0
+    tied = portfolio.slow & (on | (links.has_need > 0))
+    if not portfolio.goes_on or not tied.any():
+        return
+    most = np.where(source, stores.max_mw[:, -1], stores.baseline_mw[:, -1])
+    steady = problem.add_variables("steady", most.size, np.where(source, 0, most), most)
+    lacking = np.minimum(np.bincount(links.network[on], (links.heat_per_mw * most)[on]), 0)
+    rows = problem.add_rows("steady_heat", lacking.size, lacking)
+    problem.add_terms(rows[links.network[on]], steady[on], links.heat_per_mw[on])
+    half = links.ramp_mw[tied] / 2
+    limit_softly(problem, steady[tied], -half, half, breach_price, "reach")
+    problem.add_terms(problem.rows["reach"], problem["power"][tied, -1], -1)
 
 
 def add_running_costs(problem: Problem, portfolio: Portfolio) -> None:

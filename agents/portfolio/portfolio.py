@@ -27,6 +27,7 @@ class Portfolio:
     min_mw: Floats
     max_mw: Floats
     energy_price: Floats
+    goes_on: bool
 
     @classmethod
     def of(cls, name: str, day: PortfolioForecast, hours: float) -> "Portfolio":
@@ -37,9 +38,8 @@ class Portfolio:
         )
         order = np.array(sorted(range(len(figures)), key=lambda i: figures[i].tobytes()), np.int64)
         links = Links(**{field: values[order] for field, values in day.links})
-        return cls(
-            name, _rows_of(stores, order), links, order, day.min_mw, day.max_mw, day.energy_price
-        )
+        terms = day.min_mw, day.max_mw, day.energy_price, day.goes_on
+        return cls(name, _rows_of(stores, order), links, order, *terms)
 
     @property
     def hours(self) -> float:
@@ -52,6 +52,12 @@ class Portfolio:
     @cached_property
     def stateful(self) -> NDArray[np.bool_]:
         return np.asarray(self.stores.has_state | (self.links.buys_fuel > 0))
+
+    @cached_property
+    def slow(self) -> NDArray[np.bool_]:
+        """By resource: whether its ramp can bind."""
+        span_mw = self.stores.max_mw.max(axis=1) - self.stores.min_mw.min(axis=1)
+        return np.asarray(self.links.ramp_mw < span_mw)
 
     @cached_property
     def holding(self) -> Stores:

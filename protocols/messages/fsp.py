@@ -51,6 +51,7 @@ class PortfolioForecast(Message):
     min_mw: FloatField  # its connection limit, by PTU
     max_mw: FloatField
     energy_price: FloatField
+    goes_on: bool  # whether another day follows
     imbalance_price: float | None  # the day's mean magnitude
     policies: tuple[Policy, ...]
     purchases: tuple[Purchase, ...]

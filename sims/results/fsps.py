@@ -48,9 +48,9 @@ def record_plan(tables: Tables, site: FspSite, ptus: range) -> None:
         )
 
 
-def record_scenarios(tables: Tables, site: FspSite, ptus: range) -> None:
+def record_scenarios(tables: Tables, site: FspSite, ptus: range, chosen_only: bool = False) -> None:
     """The EDIF and the distribution of each case."""
-    for score in site.plan.scores:
+    for score in [site.case] if chosen_only else site.plan.scores:
         requests, unserved, case = _requests(site, score), score.unserved_mw, _case(site, score)
         numbers = np.arange(len(requests)) + 1
         if site.provider.given_mw is not None and site.day.fresh_mw is not None:

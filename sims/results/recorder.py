@@ -8,10 +8,12 @@ from flexcosim.protocols.bus import TSO, Record
 from flexcosim.protocols.fallbacks import Fallback
 from flexcosim.protocols.messages.local import MeritOrderReport
 from flexcosim.protocols.messages.protected import BudgetSpent
+from flexcosim.sims.results.fsps import record_service
 from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement import ledger
 from flexcosim.sims.settlement.costs import market_costs, system_costs
 from flexcosim.sims.settlement.delivery import Delivery
+from flexcosim.sims.settlement.fsps import fsp_payments
 from flexcosim.sims.settlement.orders import settle_orders
 from flexcosim.sims.world.readings import SiteReading
 from flexcosim.sims.world.violations import Violation, find_violations
@@ -25,6 +27,7 @@ def record(tables: Tables, delivery: Delivery, whole_day: bool) -> None:
     _grids(tables, delivery)
     _aggregators(tables, delivery)
     system, meters, ptu = delivery.system, delivery.meters, delivery.ptu
+    record_service(tables, ptu, meters.sites)
     tables.add_records("violations", ptu, Violation, find_violations(system, meters))
 
     costs = system_costs(delivery) if whole_day else market_costs(delivery)
@@ -37,6 +40,7 @@ def record(tables: Tables, delivery: Delivery, whole_day: bool) -> None:
         ledger.activation_payments(delivery),
         ledger.imbalance_payments(delivery),
         ledger.remuneration_payments(delivery),
+        fsp_payments(delivery),
     )
     ledger.record_payments(tables, ptu, payments)
 

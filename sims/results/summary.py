@@ -4,6 +4,8 @@ from typing import Any
 
 import pandas as pd
 
+from flexcosim.sims.results.fsps import service_summary
+
 
 def summarise(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, Any]:
     market, kinds, dsos = tables["market"], tables["violations"]["kind"], tables.get("dsos")
@@ -32,6 +34,7 @@ def summarise(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, Any]:
         **_reserve(tables, hours),
         **schedule_summary(tables, hours),
         **day_ahead_summary(tables),
+        **service_summary(tables, hours),
         "unconverged_ptus": int((~market["converged"]).sum()),
         "rounds_median": float(market["rounds"].median()),
         "rounds_max": int(market["rounds"].max()),

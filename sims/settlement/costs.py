@@ -2,6 +2,7 @@
 
 from flexcosim.agents.aggregation.bids import bid_value
 from flexcosim.sims.settlement.delivery import Delivery
+from flexcosim.sims.settlement.fsps import fuel_costs
 
 
 def system_costs(delivery: Delivery) -> dict[str, float]:
@@ -20,6 +21,7 @@ def system_costs(delivery: Delivery) -> dict[str, float]:
     return {
         "energy": hours * scheduled * delivery.energy_price,
         "generators": generated,
+        **fuel_costs(delivery),
         "flexibility": float(sum(reading.owner_cost.sum() for reading in meters.sites.values())),
         **_balancing_costs(delivery),
         "stored_energy": float(-gained * system.prices.energy.mean()),

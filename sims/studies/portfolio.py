@@ -59,7 +59,7 @@ class _Study:
     def __init__(self, provider: Provider, tables: Tables) -> None:
         self._site, self._tables, self._bus = FspSite(provider), tables, Bus([])
         self._bus.join(self)
-        self._bus.join(provider.agent())
+        self._bus.join(provider.recipe(None).build())
         # By day, of the policy that was chosen, before any purchase.
         self.requests_mw: list[Floats] = []
         self.unserved_mw: list[Floats] = []

@@ -73,7 +73,9 @@ def cast_day(system: System, trade_day_ahead: bool, day: range) -> list[Recipe]:
 def _guarded(system: System, name: str, day: range) -> Recipe:
     guarding, node = system.guarding, system.tree.nodes[name]
     protection, parent = guarding.protection(name, system.draws, day), guarding.parent(name)
-    if node.homes:
+    if name in system.providers:
+        recipe = system.providers[name].recipe(parent)
+    elif node.homes:
         recipe = Recipe(Prosumers, name, (parent, _prosumer_rules(system)))
     else:
         children = [GROUP] if protection.masked_children else guarding.children(name)

@@ -27,7 +27,7 @@ def check_heat(provider: Provider) -> None:
                 else np.maximum(fleet.initial_state, isinstance(fleet, ThermalStores))
                 for fleet in fleets
             ]
-            site.restore(site.state() | {"state": np.concatenate(states)})
+            site.take_over({**site.hand_over(), "state": np.concatenate(states)})
         day = site.forecast(ptus)
         own = Portfolio.of(provider.spec.name, day, provider.draws.horizon.hours)
         _refuse(site, own, ptus, provider.node.key)

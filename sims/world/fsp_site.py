@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexcosim.agents.agent import State
 from flexcosim.agents.devices.envelope import Stores, join, make_envelope
 from flexcosim.agents.devices.fleet import Fleet
 from flexcosim.agents.portfolio.resources import FuelCells, GasBoilers
@@ -49,11 +50,11 @@ class FspSite(Site):
         self._last_mw = [np.full(len(fleet), np.nan) for fleet in self._fleets]
         self._told: PortfolioSetpoints | None = None
 
-    def state(self) -> dict[str, Floats]:
+    def hand_over(self) -> State:
         """All that an FSP carries across midnight, by resource."""
         return {"state": np.concatenate(self._states), "last_mw": np.concatenate(self._last_mw)}
 
-    def restore(self, state: dict[str, Floats]) -> None:
+    def take_over(self, state: State) -> None:
         cuts = np.cumsum([len(fleet) for fleet in self._fleets])[:-1]
         self._states, self._last_mw = (
             np.split(np.array(state[key], float), cuts) for key in ("state", "last_mw")
@@ -71,6 +72,7 @@ class FspSite(Site):
             min_mw=connection.min_mw,
             max_mw=connection.max_mw,
             energy_price=provider.energy_price[ptus],
+            goes_on=ptus.stop < len(provider.draws.horizon),
             imbalance_price=None if price is None else float(np.abs(price[ptus]).mean()),
             policies=self._policies(ptus),
             purchases=tuple(Purchase(**dict(spec)) for spec in provider.spec.purchases),
@@ -99,6 +101,16 @@ class FspSite(Site):
         """The policy and the purchase in force."""
         return self.plan.scores[self.plan.chosen]
 
+    @property
+    def firm_mw(self) -> Floats:
+        """What it has bought intraday for certain, by PTU."""
+        case = self.case
+        return case.purchase_mw * (case.purchase is not None and not case.purchase.option)
+
+    @property
+    def position_mw(self) -> Floats:
+        return np.asarray(self.day.links.electric @ self.plan.power_mw + self.firm_mw)
+
     def deliver(self, ptu: int) -> FspReading:
         told, self._told = self._told, None
         if told is None:
@@ -112,8 +124,7 @@ class FspSite(Site):
         policy = next(policy for policy in self.day.policies if policy.name == self.case.policy)
         owners = np.append(own.owner_cost * ~burns, policy.cost / self.day.min_mw.size)
         purchase, bought = self.case.purchase, float(self.case.purchase_mw[slot])
-        firm = 0.0 if purchase is None or purchase.option else bought
-        position = links.electric @ self.plan.power_mw[:, slot] + firm + told.exercised_mw
+        position = self.position_mw[slot] + told.exercised_mw
         return FspReading(
             names=np.append(own.names, WIND_ERROR),
             kinds=np.append(own.kinds, WIND_ERROR),
@@ -131,7 +142,7 @@ class FspSite(Site):
             request_mw=request,
             unserved_mw=float(electric.sum() + request + told.sold_mw - position),
             sold_mw=told.sold_mw,
-            firm_mw=firm,
+            firm_mw=float(self.firm_mw[slot]),
             exercised_mw=told.exercised_mw,
             intraday_fee=0.0 if purchase is None else purchase.fee * self._hours * abs(bought),
         )

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from flexcosim.agents.agent import Recipe
 from flexcosim.agents.devices.fleet import Fleet
 from flexcosim.agents.fsp import Fsp, FspRules
 from flexcosim.agents.portfolio.resources import Zones
@@ -68,9 +69,9 @@ class Provider:
         hours = self.spec.request_hours
         return float(np.exp(-self.draws.horizon.hours / hours)) if hours else 0.0
 
-    def agent(self) -> Fsp:
+    def recipe(self, parent: str | None) -> Recipe:
         rules = FspRules(self.draws.horizon.hours, self.foresight, self.spec.bid_margin)
-        return Fsp(self.spec.name, rules)
+        return Recipe(Fsp, self.spec.name, (parent, rules))
 
     def links(self, ptus: range, last_mw: list[Floats]) -> Links:
         """Of the resources present on a day. `last_mw` is by fleet."""
@@ -113,7 +114,9 @@ def with_providers(tree: Tree, providers: dict[str, Provider], dsos: list[str]) 
     nodes = [*tree.nodes.values(), *(provider.node for provider in providers.values())]
     check_names((node.key, node.name) for node in nodes)
     for node in (provider.node for provider in providers.values()):
-        if node.parent is not None and node.parent not in dsos:
+        if node.parent is None:
+            raise InputError(f"{node.key}.parent is missing: {node.name} needs a DSO above it.")
+        if node.parent not in dsos:
             hint = nearest(node.parent, dsos)
             raise InputError(f'{node.key}.parent is "{node.parent}", which is no DSO. {hint}')
     return Tree({node.name: node for node in nodes})

@@ -78,7 +78,7 @@ class Plant:
             part.take_over(by_part[name])
 
     def _stateful(self) -> dict[str, Generation | Site]:
-        return {**self._units, **self.premises.sites}
+        return {**self._units, **self.premises.sites, **self.premises.fsps}
 
     def step_feeders(self, ptu: int) -> Telemetry:
         """The first half of a PTU: all that lies below the TSO's meters."""

@@ -1,4 +1,4 @@
-"""All that lies behind aggregators' meters, and what the world tells their DSOs of prosumers."""
+"""All that lies behind aggregators' and FSPs' meters, and what DSOs are told of prosumers."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from flexcosim.protocols.bus import Bus
 from flexcosim.protocols.messages.local import DeviceSetpoints, DeviceState
 from flexcosim.protocols.messages.prosumers import HomesSetpoints, RealTimePrice, ShiftTask
 from flexcosim.protocols.wire import Floats, Message
+from flexcosim.sims.world.fsp_site import FspSite
 from flexcosim.sims.world.homes import HomesSite
 from flexcosim.sims.world.readings import SiteReading
 from flexcosim.sims.world.site import Site, ask_schedule
@@ -15,8 +16,11 @@ from flexcosim.sims.world.system import Feeders
 class Premises:
     def __init__(self, feeders: Feeders) -> None:
         self._feeders, nodes, horizon = feeders, feeders.tree.nodes, feeders.horizon
+        self.fsps = {name: FspSite(provider) for name, provider in feeders.providers.items()}
         self.sites = {
-            n: Site(node, horizon.hours) for n, node in nodes.items() if node.homes is None
+            name: Site(node, horizon.hours)
+            for name, node in nodes.items()
+            if node.homes is None and name not in self.fsps
         }
         self._homes = {
             n: HomesSite(*node.homes, horizon) for n, node in nodes.items() if node.homes
@@ -29,6 +33,7 @@ class Premises:
         return {
             **{name: site.open_day(ptus) for name, site in self.sites.items()},
             **{name: homes.open_day(ptus) for name, homes in self._homes.items()},
+            **{name: fsp.forecast(ptus) for name, fsp in self.fsps.items()},
         }
 
     def tasks(self, ptus: range) -> dict[str, Message]:
@@ -42,12 +47,16 @@ class Premises:
 
     def take_contracts(self, bus: Bus) -> dict[str, Floats]:
         """Returns what each one's own devices plan in all: the lowest and the highest profile."""
-        return {name: site.contract(ask_schedule(bus, name)) for name, site in self.sites.items()}
+        return {
+            **{name: site.contract(ask_schedule(bus, name)) for name, site in self.sites.items()},
+            **{name: np.tile(fsp.position_mw, (2, 1)) for name, fsp in self.fsps.items()},
+        }
 
     def observations(self, slot: int) -> dict[str, Message]:
         return {
             **{n: DeviceState(slot=slot, energy_mwh=s.energy_mwh()) for n, s in self.sites.items()},
             **dict.fromkeys(self._homes, DeviceState(slot=slot, energy_mwh=np.empty(0))),
+            **{name: fsp.observation(slot) for name, fsp in self.fsps.items()},
         }
 
     def real_time_prices(self, ptu: int, slot: int) -> dict[str, Message]:
@@ -56,7 +65,9 @@ class Premises:
         return dict.fromkeys(self._requesters, now)
 
     def handle(self, message: Message, sender: str) -> None:
-        if isinstance(message, DeviceSetpoints):
+        if sender in self.fsps:
+            self.fsps[sender].handle(message)
+        elif isinstance(message, DeviceSetpoints):
             self._for_sites[sender] = message.power_mw
         elif isinstance(message, HomesSetpoints):
             self._for_homes[sender] = message
@@ -67,4 +78,5 @@ class Premises:
                 name: site.step(ptu, self._for_sites.pop(name)) for name, site in self.sites.items()
             },
             **{name: h.step(ptu, self._for_homes.pop(name)) for name, h in self._homes.items()},
+            **{name: fsp.deliver(ptu) for name, fsp in self.fsps.items()},
         }

@@ -11,6 +11,7 @@ from flexcosim.protocols.faults import Wire
 from flexcosim.protocols.messages.local import Gate, Handover, HandoverRequest, Stage
 from flexcosim.protocols.wire import Message, Role
 from flexcosim.sims.results.day_ahead import record_day_ahead
+from flexcosim.sims.results.fsps import record_plan, record_scenarios
 from flexcosim.sims.results.recorder import record, record_notes
 from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement.contracts import Contracts
@@ -102,6 +103,9 @@ class Simulation(mesa.Model):  # type: ignore[misc]
         self._contracts = Contracts(records, self.system, len(day))
         exchanges = self._contracts.exchanges if self.whole_day else {}
         record_day_ahead(self.tables, self.system, day, records, exchanges, plans)
+        for site in premises.fsps.values():
+            record_plan(self.tables, site, day)
+            record_scenarios(self.tables, site, day, chosen_only=True)
 
     def _real_time(self, ptu: int) -> None:
         slot = ptu - self._day.start

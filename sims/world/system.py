@@ -16,6 +16,8 @@ from flexcosim.sims.scenario.horizon import Horizon
 from flexcosim.sims.scenario.operators import DsoSpec
 from flexcosim.sims.scenario.schema import Scenario
 from flexcosim.sims.world.draws import Draws
+from flexcosim.sims.world.fsp_needs import check_heat
+from flexcosim.sims.world.fsps import Provider, make_providers, with_providers
 from flexcosim.sims.world.lookup import look_up
 from flexcosim.sims.world.names import check_names
 from flexcosim.sims.world.networks import Network, make_network
@@ -53,6 +55,7 @@ class Feeders:
     prices: OutsidePrices
     dsos: dict[str, Distribution]
     tree: Tree
+    providers: dict[str, Provider]  # the FSPs among the tree's nodes
 
     @cached_property
     def parents(self) -> dict[str, str]:
@@ -68,9 +71,8 @@ class Feeders:
         name = self.parents[aggregator]
         dso = self.dsos[name]
         feeder = dso.feeder.only([aggregator])
-        return Feeders(
-            self.scenario, self.horizon, self.prices, {name: replace(dso, feeder=feeder)}, tree
-        )
+        dsos = {name: replace(dso, feeder=feeder)}
+        return Feeders(self.scenario, self.horizon, self.prices, dsos, tree, {})
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,9 @@ def find_scheme(scenario: Scenario) -> type[Scheme]:
     return look_up(SCHEMES, name, f'there is no scheme "{name}".')
 
 
-def make_feeders(scenario: Scenario, horizon: Horizon, without_grid: bool = False) -> Feeders:
+def make_feeders(
+    scenario: Scenario, horizon: Horizon, without_grid: bool = False, with_fsps: bool = False
+) -> Feeders:
     """`without_grid`, prosumers hang under a DSO that only passes on a request."""
     draws = Draws(horizon, scenario.seed, scenario.forecasts.error_hours)
     prices = make_prices(scenario, draws, find_scheme(scenario).buys_from_dsos)
@@ -107,6 +111,8 @@ def make_feeders(scenario: Scenario, horizon: Horizon, without_grid: bool = Fals
             }
         )
     _check_prosumers(scenario, tree)
+    providers = make_providers(scenario, draws) if with_fsps else {}
+    tree = with_providers(tree, providers, [dso.name for dso in scenario.dsos])
     for node in tree.nodes.values():
         if node.parent is None:
             raise InputError(f"{node.key}.parent is missing: {node.name} needs a DSO above it.")
@@ -115,11 +121,11 @@ def make_feeders(scenario: Scenario, horizon: Horizon, without_grid: bool = Fals
         spec.name: _distribution(spec, f"dsos[{number}]", tree, draws, energy)
         for number, spec in enumerate(scenario.dsos)
     }
-    return Feeders(scenario, horizon, prices, dsos, tree)
+    return Feeders(scenario, horizon, prices, dsos, tree, providers)
 
 
 def make_system(scenario: Scenario, horizon: Horizon) -> System:
-    feeders = make_feeders(scenario, horizon)
+    feeders = make_feeders(scenario, horizon, with_fsps=True)
     tso = _transmission(
         scenario, feeders.draws, None if scenario.prices.energy is None else feeders.prices.energy
     )
@@ -140,7 +146,10 @@ def make_system(scenario: Scenario, horizon: Horizon) -> System:
         couplings[spec.name] = locate(tso.grid, spec.bus, f"{key}.bus", TSO)
     for network in (tso, *(dso.network for dso in feeders.dsos.values())):
         _check_bids(network, scenario.market.unserved_price, horizon)
-    return System(scenario, horizon, feeders.prices, feeders.dsos, feeders.tree, tso, couplings)
+    for provider in feeders.providers.values():
+        check_heat(provider)
+    below = feeders.dsos, feeders.tree, feeders.providers
+    return System(scenario, horizon, feeders.prices, *below, tso, couplings)
 
 
 def _distribution(

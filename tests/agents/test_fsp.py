@@ -24,7 +24,7 @@ class Bench:
         loaded = load(scenario, {})
         draws = Draws(loaded.horizon, loaded.scenario.seed, 0.0)
         self.provider = make_providers(loaded.scenario, draws)["fsp"]
-        self.site, self.agent = FspSite(self.provider), self.provider.agent()
+        self.site, self.agent = FspSite(self.provider), self.provider.recipe("dso").build()
         self.days = loaded.horizon.days()
 
     def tell(self, message):
@@ -117,14 +117,14 @@ def test_a_day_can_start_from_a_pickled_agent_and_plain_arrays():
     first, second = Bench(scenario), Bench(scenario)
     list(first.alone(first.days[0]))
     second.agent = pickle.loads(pickle.dumps(first.agent))
-    second.site.restore({key: values.tolist() for key, values in first.site.state().items()})
+    second.site.take_over({key: values.tolist() for key, values in first.site.hand_over().items()})
     ours, theirs = ([list(r.power_mw) for r in b.alone(b.days[1])] for b in (first, second))
     assert ours == theirs
 
 
 def test_a_need_that_midnight_left_out_of_reach_is_reported():
     bench = Bench(one_fsp(6, electric_boilers=[{"max_mw": 0.3}], buildings=[zone()]))
-    bench.site.restore({"state": [0, 17], "last_mw": [0, 0]})
+    bench.site.take_over({"state": [0, 17], "last_mw": [0, 0]})
     readings = list(bench.alone(bench.days[0]))
     assert [r.need_unmet.any() for r in readings] == [True, True, False, False, False, False]
     assert readings[0].power_mw[0] == pytest.approx(0.3)
