@@ -17,7 +17,7 @@ from flexcosim.sims.scenario.load import Loaded, blaming
 from flexcosim.sims.simulate import Findings
 from flexcosim.sims.world.draws import Draws
 from flexcosim.sims.world.failures import failing_in
-from flexcosim.sims.world.fsp_needs import check_heat
+from flexcosim.sims.world.fsp_checks import check_provider
 from flexcosim.sims.world.fsp_site import FspSite
 from flexcosim.sims.world.fsps import Provider, make_providers
 from flexcosim.sims.world.violations import Violation, site_violations
@@ -35,7 +35,7 @@ def study_portfolio(loaded: Loaded, progress: bool) -> Findings:
                     f"{provider.node.key} has no request to serve: set its request_error_mw, or "
                     "assessment.requests_mw."
                 )
-            check_heat(provider)
+            check_provider(provider)
         if len({len(p.requests(range(1))[0]) for p in providers.values()}) > 1:
             raise InputError(
                 "purchases hold back half of assessment.requests_mw, so that FSPs with and "

@@ -1,6 +1,5 @@
-"""The FSPs of a scenario. Building one checks all that the schema cannot."""
+"""The FSPs of a scenario."""
 
-from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -137,7 +136,7 @@ def _provider(scenario: Scenario, spec: FspSpec, key: str, draws: Draws) -> Prov
     fleets, limits = [g.fleet for g in groups], (-limit("max_export_mw"), limit("max_import_mw"))
     energy, imbalance = (series(scenario.prices, "prices", f) for f in ("energy", "imbalance"))
     listed = scenario.assessment.requests_mw
-    provider = Provider(
+    return Provider(
         spec,
         Node(spec.name, key, spec.parent, spec.bus, fleets, *limits),
         groups,
@@ -148,33 +147,3 @@ def _provider(scenario: Scenario, spec: FspSpec, key: str, draws: Draws) -> Prov
         np.zeros(len(draws.horizon)) if energy is None else energy,
         energy if imbalance is None else imbalance,
     )
-    _check_choices(provider, key)
-    return provider
-
-
-def _check_choices(provider: Provider, key: str) -> None:
-    spec, fleets = provider.spec, provider.node.fleets
-    if any(WIND_ERROR in fleet.names for fleet in fleets):
-        raise InputError(f'{key} has a resource named "{WIND_ERROR}", which flexcosim itself uses.')
-    cases = Counter([*(p.name for p in provider.policies), *(p.name for p in spec.purchases)])
-    if repeated := [name for name, times in cases.items() if times > 1]:
-        raise InputError(f'{key} has several policies or purchases named "{repeated[0]}".')
-    zones = [name for fleet in fleets if isinstance(fleet, Zones) for name in fleet.names]
-    for number, policy in enumerate(spec.policies):
-        at = f"{key}.policies[{number}]"
-        if (policy.bands or policy.widen_k) and not zones:
-            raise InputError(f"{at} changes bands, but {spec.name} has no building or greenhouse.")
-        for place, band in enumerate(policy.bands):
-            if band.zone is not None and band.zone not in zones:
-                raise InputError(
-                    f'{at}.bands[{place}].zone is "{band.zone}", which is no building or '
-                    f"greenhouse. {nearest(band.zone, zones)}"
-                )
-    priced = any(p.daily_cost for p in spec.policies) or any(p.fee for p in spec.purchases)
-    if priced and provider.imbalance_price is None:
-        raise InputError(f"prices.imbalance is missing, and {key} weighs its costs against it.")
-    if spec.purchases and provider.given_mw is not None and len(provider.given_mw) < 2:
-        raise InputError(
-            f"assessment.requests_mw has one scenario, but {key}.purchases need two or more: "
-            "every second one is held back to score them on."
-        )

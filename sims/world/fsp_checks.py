@@ -1,4 +1,6 @@
-"""Refuses a portfolio whose heat demand cannot be met, by the resource and the time."""
+"""Refuses an FSP whose choices make no sense, or whose heat demand cannot be met."""
+
+from collections import Counter
 
 import numpy as np
 
@@ -7,11 +9,45 @@ from flexcosim.agents.portfolio.portfolio import Portfolio
 from flexcosim.agents.portfolio.resources import HeatDemands, ThermalStores, Zones
 from flexcosim.agents.portfolio.schedule import least_shortfall
 from flexcosim.sims.errors import InputError
+from flexcosim.sims.scenario.base import nearest
 from flexcosim.sims.world.fsp_site import HEAT_TOLERANCE_MW, FspSite
-from flexcosim.sims.world.fsps import Provider
+from flexcosim.sims.world.fsps import WIND_ERROR, Provider
 
 
-def check_heat(provider: Provider) -> None:
+def check_provider(provider: Provider) -> None:
+    _check_choices(provider)
+    _check_heat(provider)
+
+
+def _check_choices(provider: Provider) -> None:
+    spec, key, fleets = provider.spec, provider.node.key, provider.node.fleets
+    if any(WIND_ERROR in fleet.names for fleet in fleets):
+        raise InputError(f'{key} has a resource named "{WIND_ERROR}", which flexcosim itself uses.')
+    cases = Counter([*(p.name for p in provider.policies), *(p.name for p in spec.purchases)])
+    if repeated := [name for name, times in cases.items() if times > 1]:
+        raise InputError(f'{key} has several policies or purchases named "{repeated[0]}".')
+    zones = [name for fleet in fleets if isinstance(fleet, Zones) for name in fleet.names]
+    for number, policy in enumerate(spec.policies):
+        at = f"{key}.policies[{number}]"
+        if (policy.bands or policy.widen_k) and not zones:
+            raise InputError(f"{at} changes bands, but {spec.name} has no building or greenhouse.")
+        for place, band in enumerate(policy.bands):
+            if band.zone is not None and band.zone not in zones:
+                raise InputError(
+                    f'{at}.bands[{place}].zone is "{band.zone}", which is no building or '
+                    f"greenhouse. {nearest(band.zone, zones)}"
+                )
+    priced = any(p.daily_cost for p in spec.policies) or any(p.fee for p in spec.purchases)
+    if priced and provider.imbalance_price is None:
+        raise InputError(f"prices.imbalance is missing, and {key} weighs its costs against it.")
+    if spec.purchases and provider.given_mw is not None and len(provider.given_mw) < 2:
+        raise InputError(
+            f"assessment.requests_mw has one scenario, but {key}.purchases need two or more: "
+            "every second one is held back to score them on."
+        )
+
+
+def _check_heat(provider: Provider) -> None:
     """Under the zones' own bands and under each policy.
 
     A later day is tried from the best that a day can leave: warm zones and full stores.
