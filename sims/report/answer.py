@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import pandas as pd
+
 from flexcosim.sims.report.figures.comparison import cases
 from flexcosim.sims.report.figures.privacy import secret_name
 from flexcosim.sims.report.figures.sweep import outcomes, varied
@@ -73,12 +75,19 @@ def _day(stored: Stored) -> Iterator[str]:
     )
     units = stored.horizon.hours * float(market["genco_flexibility_mw"].abs().sum())
     yield (
-        f"Under the scheme {found['scheme']}, its own units moved by {number(units)} MWh and "
-        f"DSOs by {shown['dso_flexibility_mwh']} MWh, both directions added."
+        f"Under the scheme {found['scheme']}, its units together moved by {number(units)} MWh "
+        f"and DSOs by {shown['dso_flexibility_mwh']} MWh, both directions added."
     )
     low, high = (number(float(price)) for price in market["price"].agg(["min", "max"]))
     span = low if low == high else f"between {low} and {high}"
     yield f"The price was {span} per MWh, and the system spent {shown['cost']}."
+    if "fsp_request_mwh" in found:
+        yield (
+            f"FSPs were asked for {shown['fsp_request_mwh']} MWh, and left "
+            f"{shown['fsp_unserved_mwh']} MWh of it unserved."
+        )
+    if "fault_cost" in found:
+        yield f"Faults in the messages changed the cost by {shown['fault_cost']}."
     if not found["grid_violations"] + found["device_violations"]:
         yield "The meters show no broken limit."
 
@@ -163,8 +172,8 @@ def _comparison(stored: Stored) -> Iterator[str]:
         best, worst = (_with_gap(safe, at) for at in (0, -1))
         yield (
             f"Within all limits, the cheapest other case is {best}, and the dearest is {worst}."
-            if len(safe) > 1
-            else f"The one other case within all limits is {best}."
+            if best != worst
+            else f"Of the other cases, within all limits is {best}."
         )
     if len(unsafe := table.index[~table["safe"]]):
         yield f"Limits were broken or need went unserved under: {'; '.join(unsafe)}."
@@ -172,8 +181,12 @@ def _comparison(stored: Stored) -> Iterator[str]:
         yield f"Leakage runs from {leaks.min():.0%} to {leaks.max():.0%}."
 
 
-def _with_gap(table: Any, at: int) -> str:
-    label, case = table.index[at], table.iloc[at]
+def _with_gap(table: pd.DataFrame, at: int) -> str:
+    """Cases that tie, as far as the digits show, are all named."""
+    case = table.iloc[at]
+    label = " or ".join(
+        table.index[(table["cost"] - case["cost"]).abs() <= 1e-6 * abs(case["cost"])]
+    )
     if case["gap"] != case["gap"]:
         return f"{label} ({number(case['cost'])})"
     interval = f" ± {case['gap_ci']:.2%}" if "gap_ci" in case else ""
@@ -183,7 +196,8 @@ def _with_gap(table: Any, at: int) -> str:
 def _sweep(stored: Stored) -> Iterator[str]:
     runs = stored.rows("runs")
     keys, seeds = varied(runs), _count(runs["seed"].nunique(), "seed")
-    yield f"{_count(len(runs), 'run')} cover {' and '.join([*keys, seeds])}."
+    over = f" over {' and '.join(keys)}" if keys else ""
+    yield f"The sweep has {_count(len(runs), 'run')}{over}, with {seeds}."
     if not (found := outcomes(stored)):
         return
     means = stored.rows("runs", status="ok").groupby(keys or ["seed"])[found[0]].mean().dropna()

@@ -34,6 +34,7 @@ SECTIONS: dict[str, tuple[Chart, ...]] = {
     ),
     "Over the values": (sweep.sweep,),
     "Who learned what": (privacy.leakage, privacy.learned),
+    "Aggregation": (aggregation.flow, aggregation.cases, aggregation.split, aggregation.samples),
     "The day": (
         *(day.need, day.prices, day.dso_import, day.aggregator_power),
         *(day.storage, day.temperatures),
@@ -41,12 +42,11 @@ SECTIONS: dict[str, tuple[Chart, ...]] = {
     "The grids": (grids.voltages, grids.loading),
     # The report's one slider is in this section.
     "One PTU": (grids.grid, messages.sequence, messages.convergence, privacy.rebuilt_costs),
-    "Aggregation": (aggregation.flow, aggregation.cases, aggregation.split, aggregation.samples),
     "Energy and reserve": (
         *(activation.reserve_band, activation.flexibility_prices),
         *(activation.flexibility_payments, activation.cost_sweep, activation.misreport),
     ),
-    "Schedules and prosumers": (
+    "Day-ahead schedules": (
         *(prosumers.request, prosumers.commitment, prosumers.nodal_prices, aggregation.orders),
     ),
     "Portfolios": (

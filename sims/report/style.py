@@ -47,4 +47,5 @@ def faint(colour: str) -> str:
 
 
 def colour_bar(title: str) -> dict[str, Any]:
-    return {"title": {"text": title, "side": "right"}, "thickness": 12, "outlinewidth": 0}
+    heading = {"text": title, "side": "right", "font": {"size": 12}}
+    return {"title": heading, "thickness": 12, "outlinewidth": 0}

@@ -1,6 +1,6 @@
 """The traces and layouts that figures are made of."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from flexcosim.sims.report.style import SHADES, colour_bar, faint
 
 HEIGHT = 330
 _ROW = 24
-_MOST_LABELLED_CELLS = 150
+_CLOCK = {"type": "date", "ticklabeloverflow": "allow", "ticklabelstandoff": 4}
+_MOST_LABELLED_CELLS = 400
 
 
 def steps(stored: Stored, values: ArrayLike, name: str, colour: str, dash: str = "solid") -> Spec:
@@ -60,10 +61,6 @@ def rows(labels: Any, values: Any, name: str, colour: str | list[str]) -> Spec:
     return bars(values, labels, name, colour) | {"orientation": "h"}
 
 
-def labelled(trace: Spec, texts: Sequence[str]) -> Spec:
-    return trace | {"text": list(texts), "textposition": "auto", "textangle": 0}
-
-
 def plot(traces: list[Spec], x_title: str, y_title: str, **layout: Any) -> Spec:
     axes = {"xaxis": axis(x_title), "yaxis": axis(y_title)}
     for name in axes.keys() & layout.keys():
@@ -90,16 +87,20 @@ def panels(x_axis: Spec, by_title: dict[str, list[Spec]]) -> Spec:
 
 def over_time(stored: Stored, by_title: dict[str, list[Spec]]) -> Spec:
     span = [stored.edges[0], stored.edges[-1]]
-    return panels(axis(stored.time_title, type="date", range=span), by_title)
+    return panels(axis(stored.time_title, range=span, **_CLOCK), by_title)
 
 
-def ranking(traces: list[Spec], title: str, **layout: Any) -> Spec:
-    """Horizontal bars, with the first on top."""
-    count = len({label for trace in traces for label in trace["y"]})
-    per_row = _ROW * (1.5 if layout.get("barmode") == "group" else 1)
-    names = {"type": "category", "autorange": "reversed", "dtick": 1, "ticksuffix": " "}
-    height = max(220, round(110 + per_row * count))
-    return plot(traces, title, "", **{"yaxis": names, "height": height, **layout})
+def ranking(traces: list[Spec], title: str, notes: Mapping[str, str], **layout: Any) -> Spec:
+    """Horizontal bars in the order of `notes`, which stand beside them, where no bar clips them."""
+    names = {"type": "category", "categoryarray": [*notes], "dtick": 1, "ticklabelstandoff": 4}
+    beside = {"xref": "paper", "x": 1, "xanchor": "left", "xshift": 4, "showarrow": False}
+    own = {
+        "yaxis": names | {"range": [len(notes) - 0.5, -0.5]},
+        "height": max(220, 110 + _ROW * len(notes)),
+        "annotations": [beside | {"y": at, "text": text} for at, text in enumerate(notes.values())],
+        "margin": {"r": 16 + 7.5 * max(map(len, notes.values()), default=0)},
+    }
+    return plot(traces, title, "", **(own | layout))
 
 
 def matrix(table: pd.DataFrame, title: str, form: str, **keys: Any) -> Spec:
@@ -113,15 +114,18 @@ def matrix(table: pd.DataFrame, title: str, form: str, **keys: Any) -> Spec:
         "colorbar": colour_bar(title),
         "hovertemplate": f"%{{y}}, %{{x}}: %{{z:{form}}}<extra></extra>",
         "hoverongaps": False,
-        "xgap": 2, "ygap": 2, "zmin": 0, **keys,
+        "xgap": 2,
+        "ygap": 2,
+        "zmin": 0,
+        **keys,
     }
     if table.size <= _MOST_LABELLED_CELLS:
         texts = [["" if pd.isna(v) else format(v, form) for v in row] for row in table.to_numpy()]
         trace |= {"text": texts, "texttemplate": "%{text}", "textfont": {"size": 11}}
-    names = {"type": "category", "showgrid": False}
-    y_axis = names | {"autorange": "reversed", "ticksuffix": " "}
+    names = {"type": "category", "showgrid": False, "ticks": "", "ticklabelstandoff": 4}
+    x_axis, y_axis = names | {"side": "top"}, names | {"autorange": "reversed"}
     height = min(900, max(220, 130 + _ROW * len(table)))
-    return plot([trace], "", "", xaxis=names, yaxis=y_axis, height=height)
+    return plot([trace], "", "", xaxis=x_axis, yaxis=y_axis, height=height)
 
 
 def heat_map(stored: Stored, table: pd.DataFrame, y_title: str, title: str, **keys: Any) -> Spec:
@@ -136,4 +140,4 @@ def heat_map(stored: Stored, table: pd.DataFrame, y_title: str, title: str, **ke
         **keys,
     }
     y_axis = {"type": "category", "nticks": 17}
-    return plot([trace], stored.time_title, y_title, xaxis={"type": "date"}, yaxis=y_axis)
+    return plot([trace], stored.time_title, y_title, xaxis=_CLOCK, yaxis=y_axis)

@@ -36,13 +36,9 @@ def flow(stored: Stored, _: str) -> Spec:
 )
 def cases(stored: Stored, _: str) -> Spec:
     table = stored.rows("cases")
-    gaps = 100 * table["objective_gap"]
-    texts = [
-        f"{gap:z.2f}%, error {error:.4f}"
-        for gap, error in zip(gaps, table["aggregation_error"], strict=True)
-    ]
-    trace = draw.labelled(draw.rows(table["case"], gaps, "gap", BLUE), texts)
-    return draw.ranking([trace], "Objective above monolithic (%)")
+    trace = draw.rows(table["case"], 100 * table["objective_gap"], "gap", BLUE)
+    notes = {row.case: f"error {row.aggregation_error:.4f}" for row in table.itertuples()}
+    return draw.ranking([trace], "Objective above monolithic (%)", notes)
 
 
 @chart(

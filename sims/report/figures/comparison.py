@@ -41,12 +41,9 @@ def gaps(stored: Stored, _: str) -> Spec:
         trace = draw.rows(part.index, 100 * part["gap"], name, BLUE if safe else RED)
         if "gap_ci" in part:
             trace["error_x"] = {"array": 100 * part["gap_ci"], "color": INK, "thickness": 1}
-        else:
-            trace = draw.labelled(trace, [f"{gap:+z.2%}" for gap in part["gap"]])
         traces.append(trace)
-    spec = draw.ranking(traces, _GAP, showlegend=True)
-    spec["layout"]["yaxis"]["categoryarray"] = table.index
-    return spec
+    notes = {label: f"{gap:+z.2%}" if gap == gap else "" for label, gap in table["gap"].items()}
+    return draw.ranking(traces, _GAP, notes, showlegend=True)
 
 
 def _audited(stored: Stored) -> list[str]:
@@ -60,9 +57,11 @@ def _audited(stored: Stored) -> list[str]:
     "cleverer observer may learn more. Hollow marks broke limits or left need unserved.",
     _audited,
 )
-def cost_and_leakage(stored: Stored, _: str) -> Spec:
-    traces = []
-    for at, (label, case) in enumerate(cases(stored).iterrows()):
+def cost_and_leakage(stored: Stored, _of: str) -> Spec:
+    table, traces = cases(stored), []
+    spots = table.round({"leakage": 3, "gap": 5}).groupby(["leakage", "gap", "safe"], sort=False)
+    for at, (_, alike) in enumerate(spots):  # one would hide the others
+        label, case = " or\n".join(alike.index), alike.iloc[0]
         symbol = _SYMBOLS[at % len(_SYMBOLS)] + ("" if case["safe"] else "-open")
         marker = {"size": 12, "symbol": symbol, "line": {"width": 0 if case["safe"] else 2}}
         point = draw.line([case["leakage"]], [100 * case["gap"]], label, palette(at))
@@ -78,9 +77,9 @@ def leakage_by_secret(stored: Stored, _: str) -> Spec:
     return draw.matrix(table, "Leakage (0 to 1)", ".2f", zmax=1)
 
 
-@chart("Traffic", "All messages between parties, as JSON.", given("comparison"))
+@chart("Traffic", "All messages between parties, as JSON, and their number.", given("comparison"))
 def traffic(stored: Stored, _: str) -> Spec:
     table = cases(stored)
     trace = draw.rows(table.index, table["bytes"] / 1e6, "sent", BLUE)
-    texts = [f"{count:,.0f} messages" for count in table["messages"]]
-    return draw.ranking([draw.labelled(trace, texts)], "Sent (MB)")
+    notes = {label: f"{count:,.0f}" for label, count in table["messages"].items()}
+    return draw.ranking([trace], "Sent (MB)", notes)

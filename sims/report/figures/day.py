@@ -13,8 +13,8 @@ _MOST_LINES = 6
 
 @chart(
     "The TSO's need, and who met it",
-    "Metered flexibility, upward above zero. Bars on both sides of zero are trades in which a "
-    "cheap bid replaces a dear one.",
+    "Metered flexibility, upward above zero. Bars on both sides of zero offset each other, as "
+    "when a unit cannot ramp in time or a cheap bid replaces a dear one.",
     given("market"),
 )
 def need(stored: Stored, _: str) -> Spec:
@@ -42,7 +42,8 @@ def need(stored: Stored, _: str) -> Spec:
 )
 def prices(stored: Stored, _: str) -> Spec:
     market = stored.by_ptu("market")
-    traces = [draw.steps(stored, market["price"], "flexibility", stored.colour(TSO))]
+    slack = draw.steps(stored, market["price"], "flexibility", stored.colour(TSO))
+    traces = [slack | {"line": slack["line"] | {"width": 3.5}}]  # the DSOs' lines lie on top
     for name in stored.dsos:
         price = stored.by_ptu("dsos", dso=name)["price"]
         if (price - market["price"]).abs().max() > 0.01:
@@ -129,4 +130,5 @@ def temperatures(stored: Stored, name: str) -> Spec:
 def costs(stored: Stored, _: str) -> Spec:
     parts: pd.Series = stored.rows("costs").groupby("part", sort=False)["cost"].sum()
     trace = draw.rows(parts.index.str.replace("_", " "), parts, "cost", GREY)
-    return draw.ranking([draw.labelled(trace, [f"{v:z,.2f}" for v in parts])], f"Cost ({MONEY})")
+    notes = {label: f"{cost:z,.2f}" for label, cost in zip(trace["y"], parts, strict=True)}
+    return draw.ranking([trace], f"Cost ({MONEY})", notes)

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,14 @@ _LONGEST_READ = 1500  # characters of a body
 _QUANTITIES = ("need_mw", "import_mw", "flexibility_mw")
 
 
+class _Arrow(NamedTuple):
+    row: int
+    start: int
+    end: int
+    headline: str
+    told: str
+
+
 def _shared(stored: Stored) -> pd.DataFrame:
     return stored.rows("messages", local=False) if "messages" in stored.tables else pd.DataFrame()
 
@@ -29,8 +37,8 @@ def _with_market(stored: Stored) -> list[str]:
 
 @chart(
     "Who said what to whom",
-    "From top to bottom. A message that is repeated stands once, with its count and its last "
-    "content. Point at an arrow's head to read it.",
+    "From top to bottom. A repeated message stands where it first occurs, with its count and its "
+    "last content. Point at an arrow's head to read it.",
     _with_market,
     by_ptu=True,
 )
@@ -50,8 +58,8 @@ def _days(stored: Stored) -> dict[str, int]:
 
 
 @chart(
-    "The talk on the day before",
-    "From top to bottom. A message that is repeated stands once, with its count.",
+    "Who said what on the day before",
+    "From top to bottom. A repeated message stands where it first occurs, with its count.",
     lambda stored: list(_days(stored)),
 )
 def day_ahead_sequence(stored: Stored, day: str) -> Spec:
@@ -74,7 +82,8 @@ def _lanes(stored: Stored, log: pd.DataFrame, most: int = _MOST_LANES) -> dict[s
     levels = {TSO: 0, MARKET: 1} | dict.fromkeys(stored.dsos, 2)
     for sender, recipient in pairs:  # a party is first spoken to by its parent
         levels.setdefault(recipient, max(levels.setdefault(sender, 2), 2) + 1)
-    parties = sorted(dict.fromkeys(name for pair in pairs for name in pair), key=levels.__getitem__)
+    talking = {name for pair in pairs for name in pair}
+    parties = sorted((n for n in levels if n in talking), key=levels.__getitem__)
     peers = Counter(levels[name] for name in parties)
 
     def lane(name: str) -> str:
@@ -93,41 +102,50 @@ def _diagram(stored: Stored, lanes: dict[str, str], messages: list[Any]) -> Spec
     for message in messages:
         key = (lanes[message.sender], lanes[message.recipient], message.type)
         arrows.setdefault(key, []).append(message)
-    traces: dict[str, Spec] = {}
+    sent: dict[str, list[_Arrow]] = {}
     labels = []
     for row, ((sender, recipient, kind), alike) in enumerate(arrows.items()):
         lost = sum(not message.delivered for message in alike)
         labels.append(kind + f" ({len(alike)})" * (len(alike) > 1) + f", {lost} lost" * (lost > 0))
-        trace = traces.setdefault(sender, _arrows(sender, stored.colour(sender)))
-        start, end = places[sender], places[recipient]
         # In a shared lane the last message would speak for one party alone.
         body = _body(alike[-1]) if sender in lanes and recipient in lanes else {}
         size = sum(message.bytes for message in alike)
-        told = [f"{kind}: {sender} to {recipient}, {size:,} bytes", *_fields(body)]
-        trace["x"] += [start, (start + end) / 2, end, None]
-        trace["y"] += [row, row, row, None]
-        trace["text"] += ["", _headline(body), "", ""]
-        trace["hovertext"] += ["", "", "\n".join(told), ""]
-        trace["marker"]["size"] += [4, 0, 10, 0]
-        trace["marker"]["symbol"] += [0, 0, "triangle-" + ("right" if end > start else "left"), 0]
+        told = "\n".join([f"{kind}: {sender} to {recipient}, {size:,} bytes", *_fields(body)])
+        arrow = _Arrow(row, places[sender], places[recipient], _headline(body), told)
+        sent.setdefault(sender, []).append(arrow)
+    traces = [t for name, own in sent.items() for t in _arrows(own, name, stored.colour(name))]
+    traces.append(_headlines([arrow for own in sent.values() for arrow in own if arrow.headline]))
     fixed = {"zeroline": False, "fixedrange": True}
     x_axis = {"tickvals": [*places.values()], "ticktext": [*places], "side": "top"}
     x_axis |= {"range": [-0.4, len(places) - 0.6], "gridcolor": PALE, "gridwidth": 2, **fixed}
     y_axis = {"tickvals": [*range(len(labels))], "ticktext": labels, "tickfont": {"size": 11}}
     y_axis |= {"range": [len(labels) - 0.4, -1], "showgrid": False, **fixed}
     layout = {"xaxis": x_axis, "yaxis": y_axis, "height": max(220, 80 + 20 * len(labels))}
-    return {"data": [*traces.values()], "layout": layout | {"showlegend": False}}
+    return {"data": traces, "layout": layout | {"showlegend": False}}
 
 
-def _arrows(sender: str, colour: str) -> Spec:
-    return draw.line([], [], sender, colour, width=1.4) | {
-        "mode": "lines+markers+text",
-        "marker": {"size": [], "symbol": [], "opacity": 1, "line": {"width": 0}},
-        "text": [],
-        "textposition": "top center",
-        "textfont": {"size": 10},
-        "hovertext": [],
+def _arrows(arrows: list[_Arrow], sender: str, colour: str) -> list[Spec]:
+    x = [at for arrow in arrows for at in (arrow.start, arrow.end, None)]
+    y = [at for arrow in arrows for at in (arrow.row, arrow.row, None)]
+    symbols = ["triangle-right" if a.end > a.start else "triangle-left" for a in arrows]
+    heads = draw.line(x[1::3], y[1::3], sender, colour) | {
+        "mode": "markers",
+        "marker": {"size": 10, "symbol": symbols},
+        "hovertext": [arrow.told for arrow in arrows],
         "hoverinfo": "text",
+    }
+    return [draw.line(x, y, sender, colour, width=1.4) | {"hoverinfo": "skip"}, heads]
+
+
+def _headlines(arrows: list[_Arrow]) -> Spec:
+    return {
+        "type": "scatter",
+        "mode": "text",
+        "x": [(arrow.start + arrow.end) / 2 for arrow in arrows],
+        "y": [arrow.row - 0.4 for arrow in arrows],
+        "text": [arrow.headline for arrow in arrows],
+        "textfont": {"size": 10},
+        "hoverinfo": "skip",
     }
 
 

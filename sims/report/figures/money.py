@@ -31,11 +31,7 @@ def payments(stored: Stored, kind: str) -> Spec:
         net[payer, payee] += amount
         net[payee, payer] -= amount
     pairs = sorted((p for p in net if net[p] >= 0.005), key=lambda p: -net[p])[:_MOST_PAIRS]
-    trace = draw.rows(
-        [f"{payer} → {payee}" for payer, payee in pairs],
-        [net[pair] for pair in pairs],
-        kind,
-        [stored.colour(payee) for _, payee in pairs],
-    )
-    texts = [f"{net[pair]:,.2f}" for pair in pairs]
-    return draw.ranking([draw.labelled(trace, texts)], f"Paid ({MONEY})")
+    notes = {f"{payer} → {payee}": f"{net[payer, payee]:,.2f}" for payer, payee in pairs}
+    colours = [stored.colour(payee) for _, payee in pairs]
+    trace = draw.rows([*notes], [net[pair] for pair in pairs], kind, colours)
+    return draw.ranking([trace], f"Paid ({MONEY})", notes)

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from flexcosim.agents.portfolio.metrics import ZERO_MW
 from flexcosim.sims.report import traces as draw
 from flexcosim.sims.report.chart import Spec, Subjects, chart, each
 from flexcosim.sims.report.stored import Stored
@@ -43,37 +44,37 @@ def edif(stored: Stored, case: str) -> Spec:
 
 @chart(
     "EUFE and EFI by case",
-    "Expected unserved flexible energy, with its 95% interval if there is one day. EFI is the "
-    "share of PTUs served in full. Compare fresh cases only with each other.",
+    "Expected unserved flexible energy: of one day with its 95% interval, or the mean of several. "
+    "EFI is the share of PTUs served in full. Fresh cases meet other scenarios than the rest.",
     each("fsp_cases", "fsp"),
 )
 def eufe(stored: Stored, fsp: str) -> Spec:
     table = stored.rows("fsp_cases", fsp=fsp)
     means = table.groupby(_cases(table), sort=False).mean(numeric_only=True)
-    labels = [f"{case}, EFI {efi:.1%}" for case, efi in means["efi"].items()]
-    trace = draw.rows(labels, means["eufe_mwh"], "EUFE", stored.colour(fsp))
+    notes = {case: f"EFI {efi:.1%}" for case, efi in means["efi"].items()}
+    trace = draw.rows(means.index, means["eufe_mwh"], "EUFE", stored.colour(fsp))
     if len(means) == len(table):
         above = means["eufe_high_mwh"] - means["eufe_mwh"]
         below = means["eufe_mwh"] - means["eufe_low_mwh"]
         trace["error_x"] = {"array": above, "arrayminus": below, "color": INK, "thickness": 1}
-    return draw.ranking([trace], "EUFE (MWh a day)")
+    return draw.ranking([trace], "EUFE (MWh)", notes)
 
 
 @chart(
     "How large the shortfalls are",
-    "Over all scenarios and PTUs of the first day.",
+    "Over all scenarios and PTUs of the first day, in steps of half a percent.",
     each("fsp_distribution", "fsp"),
 )
 def shortfalls(stored: Stored, fsp: str) -> Spec:
     table = stored.rows("fsp_distribution", fsp=fsp, ptu=1)
-    cases = list(table.groupby(_cases(table), sort=False))
-    first = cases[0][1]
-    traces = [draw.line(first["request_mw"], 100 * first["share"], "request", INK, dash="dot")]
-    traces += [
-        draw.line(rows["unserved_mw"], 100 * rows["share"], case, palette(at))
-        for at, (case, rows) in enumerate(cases)
-    ]
-    return draw.plot(traces, "Unserved power (MW)", "PTUs with no more than this (%)", height=380)
+    traces = []
+    for at, (case, rows) in enumerate(table.groupby(_cases(table), sort=False)):
+        short = rows[rows["unserved_mw"].shift(-1, fill_value=1) > ZERO_MW]
+        traces.append(
+            draw.line(short["unserved_mw"], 100 - 100 * short["share"], case, palette(at))
+        )
+    titles = "Unserved power (MW)", "PTUs that miss more than this (%)"
+    return draw.plot(traces, *titles, height=380, showlegend=True)
 
 
 @chart(

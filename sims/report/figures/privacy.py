@@ -27,12 +27,14 @@ def leakage(stored: Stored, _: str) -> Spec:
     table = stored.rows("leakage")
     names = table["secret"].map(secret_name)
     traces = [
-        draw.labelled(draw.rows(names, table[c], name, colour), [f"{v:.2f}" for v in table[c]])
-        for c, name, colour in (("blind_score", "blind", GREY), ("score", "with messages", BLUE))
+        draw.rows(names, table["blind_score"], "blind", GREY),
+        draw.rows(names, table["score"], "with messages", BLUE),
     ]
-    spec = draw.ranking(traces, "Score (1 is a perfect guess)", barmode="group", height=300)
-    spec["layout"]["xaxis"]["range"] = [0, 1]
-    return spec
+    notes = {
+        name: f"leaks {share:.0%}" for name, share in zip(names, table["leakage"], strict=True)
+    }
+    layout = {"barmode": "group", "height": 300, "xaxis": {"range": [0, 1]}}
+    return draw.ranking(traces, "Score (1 is a perfect guess)", notes, **layout)
 
 
 @chart(
