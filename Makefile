@@ -35,7 +35,7 @@ wheel-check: .venv/installed-dev
 	env/bin/flexcosim run mine/scenario.toml --set time.periods=8 --out out; \
 	env/bin/python -c "import flexcosim; assert flexcosim.load_results('out').summary['ptus'] == 8"
 
-benchmark: .venv/installed
+benchmark: .venv/installed-dev
 	@set -e; for script in benchmarks/*.py; do $(BIN)/python $$script; done
 
 .venv/installed: pyproject.toml constraints.txt

@@ -40,6 +40,9 @@ def show(results: "Results", folder: Path, as_json: bool, text: str | None = Non
 
     summary = results.summary
     typer.echo(json.dumps(summary, indent=2) if as_json else text or _as_text(summary))
+    for file in results.manifest["inputs"]:
+        for note in file.get("notes", ()):
+            typer.echo(_printable(f"note: {file['key']}: {note}"), err=True)
     for caution in cautions(results):
         typer.echo(f"warning: {caution}", err=True)
     typer.echo(f"Results are in {folder}", err=True)
@@ -59,12 +62,15 @@ def _as_text(summary: dict[str, Any]) -> str:
     return "\n".join(f"{key:<{width}} {shown(value):>12}" for key, value in summary.items())
 
 
+def _printable(text: str) -> str:
+    """A file may hold escape codes, which must not reach the terminal through a message."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
 @contextmanager
 def exit_codes() -> Iterator[None]:
     try:
         yield
     except (InputError, RunError) as error:
-        # A file may hold escape codes, which must not reach the terminal through a message.
-        text = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in str(error))
-        typer.echo(f"error: {text}", err=True)
+        typer.echo(f"error: {_printable(str(error))}", err=True)
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None

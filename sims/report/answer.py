@@ -185,7 +185,7 @@ def _with_gap(table: pd.DataFrame, at: int) -> str:
     """Cases that tie, as far as the digits show, are all named."""
     case = table.iloc[at]
     label = " or ".join(
-        table.index[(table["cost"] - case["cost"]).abs() <= 1e-6 * abs(case["cost"])]
+        table.index[(table["cost"] - case["cost"]).abs() <= 5e-5 * abs(case["cost"])]
     )
     if case["gap"] != case["gap"]:
         return f"{label} ({number(case['cost'])})"

@@ -16,6 +16,7 @@ Subjects: TypeAlias = Callable[[Stored], list[str]]
 Draw: TypeAlias = Callable[[Stored, str], Spec | Frames]
 
 _DECIMALS, _DIGITS = 6, 7
+_FORMATS = ("hovertemplate", "tickformat")  # no user's text may go into these
 
 
 @dataclass(frozen=True)
@@ -45,11 +46,11 @@ def each(table: str, column: str, **equal: Any) -> Subjects:
 
 
 def finish(part: Any) -> Any:
-    """Plain JSON data. Plotly reads tags in text, so all but our hover templates is escaped."""
+    """Plain JSON data. Plotly reads tags in text, so all but our own formats is escaped."""
     if isinstance(part, str):
         return escape(part, quote=False).replace("\n", "<br>")
     if isinstance(part, Mapping):
-        return {k: v if k == "hovertemplate" else finish(v) for k, v in part.items()}
+        return {k: v if k in _FORMATS else finish(v) for k, v in part.items()}
     if isinstance(part, list | tuple):
         return [finish(item) for item in part]
     if isinstance(part, pd.Series | pd.Index | pd.DataFrame | np.ndarray):

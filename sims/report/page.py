@@ -151,12 +151,14 @@ def _numbers(stored: Stored) -> str:
         ),
     }
     if manifest["inputs"]:
-        tables["Input files"] = pd.DataFrame(manifest["inputs"])
+        tables["Input files"] = pd.DataFrame(manifest["inputs"]).fillna("")
     first = next(iter(tables))
     return "".join(_table(name, table, name == first) for name, table in tables.items())
 
 
 def _precise(value: Any) -> str:
+    if isinstance(value, list):
+        return " ".join(map(str, value))
     if isinstance(value, float) and value == value:
         return f"{value:,.2f}" if abs(value) >= 100 else f"{value:z.4g}"
     return str(value) if isinstance(value, int) else number(value)

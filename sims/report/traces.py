@@ -13,7 +13,8 @@ from flexcosim.sims.report.style import SHADES, colour_bar, faint
 
 HEIGHT = 330
 _ROW = 24
-_CLOCK = {"type": "date", "ticklabeloverflow": "allow", "ticklabelstandoff": 4}
+_CLOCK = {"type": "date", "ticklabeloverflow": "allow", "ticklabelstandoff": 4, "tickangle": 0}
+_CLOCK |= {"tickformat": "%H:%M\n%-d %b", "hoverformat": "%Y-%m-%d %H:%M"}
 _MOST_LABELLED_CELLS = 400
 
 
@@ -107,7 +108,7 @@ def matrix(table: pd.DataFrame, title: str, form: str, **keys: Any) -> Spec:
     """A table of names by names, shaded by its values."""
     trace = {
         "type": "heatmap",
-        "x": table.columns,
+        "x": table.columns.str.replace(" ", "\n"),
         "y": table.index,
         "z": table.astype(float),
         "colorscale": SHADES,
@@ -139,5 +140,5 @@ def heat_map(stored: Stored, table: pd.DataFrame, y_title: str, title: str, **ke
         "hovertemplate": f"%{{x}}<br>{y_title} %{{y}}: %{{z:.4~r}}<extra></extra>",
         **keys,
     }
-    y_axis = {"type": "category", "nticks": 17}
+    y_axis = {"type": "category", "nticks": 12}
     return plot([trace], stored.time_title, y_title, xaxis=_CLOCK, yaxis=y_axis)

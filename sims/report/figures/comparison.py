@@ -59,7 +59,7 @@ def _audited(stored: Stored) -> list[str]:
 )
 def cost_and_leakage(stored: Stored, _of: str) -> Spec:
     table, traces = cases(stored), []
-    spots = table.round({"leakage": 3, "gap": 5}).groupby(["leakage", "gap", "safe"], sort=False)
+    spots = table.round({"leakage": 2, "gap": 4}).groupby(["leakage", "gap", "safe"], sort=False)
     for at, (_, alike) in enumerate(spots):  # one would hide the others
         label, case = " or\n".join(alike.index), alike.iloc[0]
         symbol = _SYMBOLS[at % len(_SYMBOLS)] + ("" if case["safe"] else "-open")
