@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.readers.dates import holds_times, is_day_first, read_spans, wall_time
+from flexcosim.sims.readers.interval_ends import midnight_closes_day, shows_ends
 from flexcosim.sims.readers.stamps import Span, Stamp
 from flexcosim.sims.readers.table import TextTable
 from flexcosim.sims.readers.zones import Zone, choose_zone, instants, named_zone, words
@@ -63,7 +64,15 @@ def read_clock(table: TextTable, whole: TextTable, spec: FileSeries, default: tz
     zone = choose_zone(table, used[::-1], spec.timezone, default)
     stamped = spec.stamped or ("end" if _is_end(table, used[-1]) else "start")
     clock = Clock([main, *others], zone, moments, ends, marks_end=ends is None and stamped == "end")
-    return _numbered(table, clock, spec) if days and not pool else clock
+    if days and not pool:
+        return _numbered(table, clock, spec)
+    if ends is not None or spec.stamped == "start":
+        return clock
+    walls = [moment.wall for moment in moments]
+    if midnight_closes_day(walls):
+        moments = [m._replace(wall=m.wall + _DAY * (m.wall.time() == time())) for m in moments]
+    marks_end = clock.marks_end or shows_ends(table, used[-1], walls)
+    return replace(clock, moments=moments, marks_end=marks_end)
 
 
 def _first_span(table: TextTable, column: int) -> Span:

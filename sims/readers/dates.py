@@ -12,6 +12,7 @@ from flexcosim.sims.readers.zones import words
 
 _NAMES_TIME = re.compile(r"time|date|datum|zeit|tijd|unix|epoch|yyyymm|\b(day|start|end|ts)\b")
 _EITHER_ORDER = re.compile(r"(?<![\d/-])(\d\d?)([-/])(\d\d?)\2(?:\d{4}|\d\d)(?!\d)")
+_ISO = re.compile(r"\d{4}-(\d\d)-(\d\d)")
 _PARTS = (("year", "jahr"), ("month", "monat"), ("day", "tag"), ("hour", "stunde"), ("minute",))
 _NO_TIME = "is not a time such as 2024-01-02 16:00"
 
@@ -58,8 +59,6 @@ def _numbered(table: TextTable, column: int) -> list[Span | None]:
 
 def is_day_first(table: TextTable, columns: list[int], order: str | None) -> bool:
     """One date such as 13/01/2024 settles it for the whole table."""
-    if order is not None:
-        return order == "day-first"
     seen: dict[str, tuple[int, int]] = {}
     for column in columns:
         for row, cell in enumerate(table.cells(column)):
@@ -68,6 +67,10 @@ def is_day_first(table: TextTable, columns: list[int], order: str | None) -> boo
                 if first != second:
                     shows = "day" if first > 12 else "month" if second > 12 else "neither"
                     seen.setdefault(shows, (row, column))
+    if seen and "neither" not in seen:
+        _check_unswapped(table, *next(iter(seen.values())))
+    if order is not None:
+        return order == "day-first"
     if "day" in seen and "month" in seen:
         line = table.lines[seen["day"][0]]
         raise table.fault(*seen["month"], f"has the month first, but line {line} has the day first")
@@ -78,6 +81,19 @@ def is_day_first(table: TextTable, columns: list[int], order: str | None) -> boo
             '"month-first"',
         )
     return "month" not in seen
+
+
+def _check_unswapped(table: TextTable, text_row: int, column: int) -> None:
+    """A spreadsheet that expects the other order converts the days up to 12, and leaves the rest."""
+    found = {row: iso for row, cell in enumerate(table.cells(column)) if (iso := _ISO.match(cell))}
+    doubtful = [row for row, iso in found.items() if iso[1] != iso[2]]
+    if doubtful and all(int(iso[2]) <= 12 for iso in found.values()):
+        raise table.fault(
+            doubtful[0],
+            column,
+            f"is written unlike line {table.lines[text_row]}, so a spreadsheet may have swapped "
+            "its day and month. Use the file as it was downloaded",
+        )
 
 
 def wall_time(table: TextTable, row: int, column: int, stamp: Stamp, day_first: bool) -> datetime:

@@ -32,7 +32,24 @@ def place(table: TextTable, clock: Clock, values: Floats, notes: list[str]) -> t
     kept = np.flatnonzero(early <= late)
     if not kept.size:
         raise table.fault(0, clock.columns[0], f"does not exist in {clock.zone.info}")
+    if not clock.zone.stated:
+        _check_spring(table, clock, kept[~np.isnan(values[kept])], seconds)
     return kept, seconds[kept]
+
+
+def _check_spring(table: TextTable, clock: Clock, rows: Ints, seconds: Ints) -> None:
+    """One hour missing where Europe or America skips it shows local stamps in the wrong zone."""
+    stamps, first = np.unique(seconds[rows], return_index=True)
+    gaps = np.diff(stamps)
+    for row in rows[first[2:][(gaps[1:] == gaps[:-1] + 3600) & (gaps[:-1] <= 3600)]].tolist():
+        wall, offset = clock.moments[row]
+        changes = (wall.month, wall.weekday()) == (3, 6) and (8 <= wall.day <= 14 or wall.day > 24)
+        if changes and offset is None and 2 <= wall.hour <= 4:
+            problem = (
+                f"follows a skipped hour, but the clock did not change then in {clock.zone.info}. "
+                "Set `timezone` to the file's own"
+            )
+            raise table.fault(row, clock.columns[0], problem)
 
 
 def _ends_by_old_clock(clock: Clock) -> bool:

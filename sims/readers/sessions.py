@@ -27,6 +27,7 @@ _ELAADNL = {
 }
 _TOO_MUCH = "took more energy than their time and power allow"
 _REPEATED = "repeat an earlier row"
+_USUAL_MOST_KW = 1500  # or kWh: a log whose median is above this is in W or Wh
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,15 @@ def _kilo(table: TextTable, name: str, quantity: str, notes: list[str]) -> Float
     column = table.column(name)
     unit = find_unit(table.title(column))
     if unit is None:
-        return table.numbers(column)
+        values = table.numbers(column)
+        if 2 * (values > _USUAL_MOST_KW).sum() > (values > 0).sum():
+            small = "W" if quantity == "power" else "Wh"
+            raise InputError(
+                f'most values under "{table.title(column)}" of {table.path} are above '
+                f"{_USUAL_MOST_KW}, too many for k{small}. Add the unit to the column's name, "
+                f'as in "{table.header[column]} [{small}]".'
+            )
+        return values
     if unit.quantity != quantity:
         raise InputError(
             f'"{table.title(column)}" of {table.path} is in {unit.text}, which is no {quantity}.'

@@ -1,7 +1,8 @@
 """A series as its file gives it: a value for each interval, in order and in UTC."""
 
+import re
 from dataclasses import dataclass
-from datetime import tzinfo
+from datetime import UTC, tzinfo
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +11,17 @@ from flexcosim.protocols.wire import Floats, Ints
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.readers.clock import Clock, read_clock
 from flexcosim.sims.readers.dates import with_joined_dates
+from flexcosim.sims.readers.numbers import is_number
 from flexcosim.sims.readers.placing import inferred_lengths, place, stated_lengths
 from flexcosim.sims.readers.table import TextTable, open_table, quoted
+from flexcosim.sims.readers.units import find_unit
 from flexcosim.sims.scenario.base import FileSeries
+
+_UNIT_COLUMNS = ("unit", "units", "einheit", "eenheid", "unité", "uom")
+_UNIT_IN_TITLE = re.compile(
+    rf"(?:\bin |[(\[]|^(?:{'|'.join(_UNIT_COLUMNS)}):? )([^\s\d,;()\[\]]+)(?![^\s,;)\]]|[)\]]?:)",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -55,7 +64,7 @@ def read_timeline(
     local = any(moment.offset is None for moment in clock.moments)
     return Timeline(
         table.path,
-        table.title(column),
+        _with_unit(table, column),
         table.header[clock.columns[0]],
         str(clock.zone.info) if local else None,
         local and clock.zone.source == "the default",
@@ -64,6 +73,32 @@ def read_timeline(
         values[rows[kept]],
         notes,
     )
+
+
+def value_columns(spec: FileSeries) -> list[str]:
+    """The names of all columns that hold neither times nor a key of `where`."""
+    table = with_joined_dates(open_table(spec))
+    taken = {*map(table.column, spec.where)}
+    taken |= {*read_clock(table.filtered(spec.where), table, spec, UTC).columns}
+    return [name for column, name in enumerate(table.header) if name and column not in taken]
+
+
+def _with_unit(table: TextTable, column: int) -> str:
+    """A unit that the name lacks may stand in a column of units, or in the table's title."""
+    title = table.title(column)
+    stated = {
+        cell
+        for at, name in enumerate(table.header)
+        if name.casefold() in _UNIT_COLUMNS
+        for cell in set(table.cells(at))
+        if find_unit(f"[{cell}]")
+    }
+    for row in () if stated else table.above:
+        cells = [cell for cell in row if cell]
+        if not any(map(is_number, cells)):  # as in `Losses (%), 14`
+            words = _UNIT_IN_TITLE.findall(" ".join(cells))
+            stated |= {word for word in words if find_unit(f"[{word}]")}
+    return f"{title} [{stated.pop()}]" if len(stated) == 1 and not find_unit(title) else title
 
 
 def _intervals(stamps: Ints, lengths: Ints | None, clock: Clock, lone: int) -> tuple[Ints, Ints]:
@@ -89,7 +124,7 @@ def _value_column(table: TextTable, wanted: str | None, taken: list[int]) -> int
 def _check_currency(table: TextTable) -> None:
     for column, name in enumerate(table.header):
         if (
-            name.casefold() in ("currency", "unit")
+            name.casefold() in ("currency", *_UNIT_COLUMNS)
             and len(found := set(table.cells(column)) - {""}) > 1
         ):
             raise InputError(

@@ -1,5 +1,6 @@
 """The building blocks of the schema: a strict table, names, numbers and series."""
 
+import unicodedata
 from difflib import SequenceMatcher, get_close_matches
 from typing import Annotated, Any, Literal, TypeAlias
 
@@ -50,8 +51,8 @@ class Table(BaseModel):
 
 def _check_name(name: str) -> str:
     if not name.strip() or "/" in name or not name.isprintable():
-        raise ValueError('must be printable text without "/"')
-    return name
+        raise ValueError(f'is {name[:60]!r}, but it must be printable text without "/"')
+    return unicodedata.normalize("NFC", name)  # an accent is one name, however it is stored
 
 
 Name: TypeAlias = Annotated[str, AfterValidator(_check_name)]

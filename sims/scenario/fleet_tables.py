@@ -12,12 +12,13 @@ from flexcosim.sims.readers.dates import is_day_first, wall_time
 from flexcosim.sims.readers.sessions import as_evs, read_sessions, session_columns
 from flexcosim.sims.readers.stamps import parse_span
 from flexcosim.sims.readers.table import TextTable, bare, open_table
-from flexcosim.sims.readers.units import find_unit, unit_of_key
+from flexcosim.sims.readers.units import doubt, find_unit, unit_of_key
 from flexcosim.sims.readers.zones import choose_zone
 from flexcosim.sims.scenario.base import Table, TableFile, nearest
 from flexcosim.sims.scenario.devices import Ev, SessionFile
 from flexcosim.sims.scenario.explain import validated
 from flexcosim.sims.scenario.horizon import Horizon
+from flexcosim.sims.scenario.limits import MAX_DEVICES
 
 _TRUTH = {
     **dict.fromkeys(("true", "yes", "y", "1", "wahr", "waar", "vrai", "ja"), True),
@@ -59,7 +60,12 @@ def read_devices(
     whole: TextTable, spec: TableFile, kind: type[Table], shared: dict[str, Any]
 ) -> list[dict[str, Any]]:
     table = whole.filtered(spec.where)
+    if len(table.rows) > MAX_DEVICES:
+        raise InputError(
+            f"{table.path} has {len(table.rows):,} devices, above the limit of {MAX_DEVICES:,}."
+        )
     keys = _keys(table, kind, [table.column(name) for name in spec.where])
+    _check_total(table, [column for column, key in keys.items() if re.search("_[km]wh?$", key)])
     columns = [_values(table, column, key, kind, spec) for column, key in keys.items()]
     devices = [
         shared
@@ -72,6 +78,19 @@ def read_devices(
         except InputError as error:
             raise InputError(f"{table.path}, line {line}: {error}") from None
     return devices
+
+
+def _check_total(table: TextTable, sizes: list[int]) -> None:
+    """A row of sums under any label would double the fleet."""
+    if len(table.rows) < 4 or not sizes:
+        return
+    values = np.nan_to_num([table.numbers(column) for column in sizes])
+    last, rest = values[:, -1], values[:, :-1].sum(axis=1)
+    if last.any() and np.allclose(last[last != 0], rest[last != 0], rtol=1e-3, atol=0):
+        raise InputError(
+            f"{table.path}, line {table.lines[-1]}, holds the sums of the rows above. Remove it, "
+            "or move it up if it is a device."
+        )
 
 
 def key_of(name: str, kind: type[Table]) -> str:
@@ -112,7 +131,7 @@ def _values(
     table: TextTable, column: int, key: str, kind: type[Table], spec: TableFile
 ) -> list[Any]:
     if key == "name":
-        return [cell or None for cell in table.names(column)]
+        return [" ".join(cell.split()) or None for cell in table.names(column)]
     if key in ("arrival", "departure"):
         return _times(table, column, spec)
     if kind.model_fields[key].annotation is bool:
@@ -135,6 +154,8 @@ def _factor(table: TextTable, column: int, key: str) -> float:
     unit, wanted = brackets and find_unit(brackets[0]), unit_of_key(key)
     if not unit or "_per_" in key:
         return 1.0
+    if reason := doubt(unit, table.numbers(column)):
+        raise InputError(f'{table.path}: "{table.title(column)}" {reason}. Mend its unit.')
     if wanted is None and unit.quantity == "share":
         return unit.factor
     if unit.offset or (wanted and wanted.quantity) != unit.quantity:

@@ -14,6 +14,7 @@ from flexcosim.sims.scenario.schema import Scenario
 MAX_DEVICES = 1_000_000
 MAX_AGGREGATORS = 100_000
 MAX_DEVICE_PTUS = 1_000_000_000
+MAX_BUS_PTUS = 200_000_000
 MAX_DEPTH = 100
 MAX_NUMBER = 1e12
 
@@ -28,6 +29,7 @@ def check_sizes(scenario: Scenario, ptus: int) -> None:
     for key, operator in ({"tso": scenario.tso} | operators).items():
         if operator and isinstance(operator.grid, GridTables):
             _check(key, len(operator.grid.buses), "buses in one grid", MAX_BUSES)
+            _check(key, len(operator.grid.buses) * ptus, "buses times PTUs", MAX_BUS_PTUS)
     aggregators = devices = 0
     for key, copies, each in _parts(scenario):
         aggregators, devices = aggregators + copies, devices + copies * each

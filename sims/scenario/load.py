@@ -159,6 +159,8 @@ def _resolve(
             check_number(value, f"a value of {key}")
     elif isinstance(node, float):
         check_number(node, key)
+    elif isinstance(node, int) and field != "seed" and abs(node) >= 2**53:
+        raise InputError(f"{key} is too large a whole number.")
     elif isinstance(node, Table):
         fields = {
             name: _resolve(value, f"{key}.{name}".lstrip("."), name, horizon, inputs)

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -62,10 +63,15 @@ def anchor_files(data: Any, folder: Path) -> Any:
     }
 
 
+def _composed(name: str) -> str:
+    return unicodedata.normalize("NFC", name)
+
+
 def _position(entries: list[Any], part: str, key: str) -> int:
     names = [entry.get("name") if isinstance(entry, dict) else None for entry in entries]
-    if part in names:
-        return names.index(part)
+    for number, name in enumerate(names):
+        if isinstance(name, str) and _composed(name) == _composed(part):
+            return number
     if part.isdecimal() and int(part) < len(entries):
         return int(part)
     hint = nearest(part, [str(name or number) for number, name in enumerate(names)])

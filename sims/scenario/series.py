@@ -10,7 +10,7 @@ import numpy as np
 from flexcosim.protocols.wire import Floats, Ints
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.readers.timeline import Timeline, read_timeline
-from flexcosim.sims.readers.units import Unit, find_unit, unit_of_key
+from flexcosim.sims.readers.units import Unit, doubt, find_unit, unit_of_key
 from flexcosim.sims.scenario.base import FileSeries
 from flexcosim.sims.scenario.horizon import Horizon
 
@@ -33,6 +33,9 @@ def _in_unit(line: Timeline, spec: FileSeries, wanted: Unit | None) -> Timeline:
     unit = _unit(line, spec, wanted)
     if unit is None:
         return line
+    if (spec.unit is None or math.isnan(unit.factor)) and (reason := doubt(unit, line.values)):
+        options = '"%", or "" for shares' if unit.quantity == "share" else '"ct/kWh" or "EUR/kWh"'
+        raise InputError(f'"{line.column}" of {line.path} {reason}. Set `unit` to {options}.')
     factor, offset = np.ones(line.values.size), 0.0
     if unit.quantity == "energy" and (wanted is None or wanted.quantity == "power"):
         factor *= 3600 / (line.ends - line.starts)
