@@ -16,6 +16,7 @@ HEAD = """# Scenario keys
 
 Generated from the schema by `python docs/make_keys.py`. [Scenarios](scenarios.md) explains the
 forms: a *series* key takes a value for each PTU, and a *drawn* key also takes a range.
+[Input files](inputs.md) explains the keys for files.
 """
 
 

@@ -98,10 +98,11 @@ class PowerFlow:
                 output_component_types=[ComponentType.node, ComponentType.line],
             )
         except PowerGridBatchError as error:
-            worst = cases[error.failed_scenarios[0]].sum()
+            first = int(min(error.failed_scenarios))
+            when = f" in step {first + 1} of the day's profiles" * (len(cases) > 1)
             raise VoltageCollapse(
-                f"the AC power flow of {self._subject} has no solution at a net load of "
-                f"{worst:.4g} MW, which is more than the feeder can carry"
+                f"the AC power flow of {self._subject} has no solution{when} at a net load of "
+                f"{cases[first].sum():.4g} MW, which is more than the feeder can carry"
             ) from None
         nodes, lines = found[ComponentType.node], found[ComponentType.line]
         # A node reports its net injection, so the substation's own load must be added.

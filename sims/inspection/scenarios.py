@@ -8,17 +8,18 @@ import pandas as pd
 
 from flexcosim.sims.inspection.findings import Inspection, utc_text
 from flexcosim.sims.scenario.load import Loaded, blaming, load
+from flexcosim.sims.simulate import prepare
 from flexcosim.sims.world.draws import Draws
+from flexcosim.sims.world.fsps import make_providers
 from flexcosim.sims.world.networks import Network
-from flexcosim.sims.world.system import make_feeders, make_system
+from flexcosim.sims.world.system import make_feeders
 from flexcosim.sims.world.tree import Node, Tree, make_tree
 
 
 def inspect_scenario(source: str, overrides: Mapping[str, Any]) -> Inspection:
     loaded = load(source, overrides)
     scenario, horizon = loaded.scenario, loaded.horizon
-    with blaming(loaded.label):
-        tree, networks = _world(loaded)
+    tree, networks = _world(loaded)
     nodes = list(tree.nodes.values())
     summary = {
         "kind": "scenario",
@@ -33,6 +34,7 @@ def inspect_scenario(source: str, overrides: Mapping[str, Any]) -> Inspection:
         "grids": {network.operator: network.grid.name for network in networks},
         "units": dict(Counter(kind for network in networks for kind in network.table.kinds)),
         "aggregators": len(nodes),
+        "fsps": len(scenario.fsps),
         "devices": dict(sum(map(_devices, nodes), Counter[str]())),
         "inputs": loaded.inputs,
         "notes": [f"{file['key']}: {note}" for file in loaded.inputs for note in file["notes"]],
@@ -63,12 +65,15 @@ def _world(loaded: Loaded) -> tuple[Tree, list[Network]]:
     """As much as the scenario has: a study may do without a TSO, or without any grid."""
     scenario, horizon = loaded.scenario, loaded.horizon
     if scenario.tso is not None:
-        system = make_system(scenario, horizon)
+        system = prepare(loaded, whole_day=scenario.prices.energy is not None).system
         return system.tree, [system.transmission, *(dso.network for dso in system.dsos.values())]
-    if scenario.dsos:
+    draws = Draws(horizon, scenario.seed, scenario.forecasts.error_hours)
+    with blaming(loaded.label):
+        make_providers(scenario, draws)
+        if not scenario.dsos:
+            return make_tree(scenario, draws), []
         feeders = make_feeders(scenario, horizon)
-        return feeders.tree, [dso.network for dso in feeders.dsos.values()]
-    return make_tree(scenario, Draws(horizon, scenario.seed, scenario.forecasts.error_hours)), []
+    return feeders.tree, [dso.network for dso in feeders.dsos.values()]
 
 
 def _devices(node: Node) -> Counter[str]:

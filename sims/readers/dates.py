@@ -84,7 +84,7 @@ def is_day_first(table: TextTable, columns: list[int], order: str | None) -> boo
 
 
 def _check_unswapped(table: TextTable, text_row: int, column: int) -> None:
-    """A spreadsheet that expects the other order converts the days up to 12, and leaves the rest."""
+    """A spreadsheet that expects the other order converts days up to 12, and leaves the rest."""
     found = {row: iso for row, cell in enumerate(table.cells(column)) if (iso := _ISO.match(cell))}
     doubtful = [row for row, iso in found.items() if iso[1] != iso[2]]
     if doubtful and all(int(iso[2]) <= 12 for iso in found.values()):

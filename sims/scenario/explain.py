@@ -3,6 +3,7 @@
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
 
 from flexcosim.sims.errors import InputError
 
@@ -16,9 +17,22 @@ def validated(model: type[M], data: Any) -> M:
         raise InputError(explain(error)) from None
 
 
+def check_given(model: type[BaseModel], data: dict[str, Any]) -> None:
+    """Check the keys that are there, though others may be missing."""
+    try:
+        model.model_validate(data)
+    except ValidationError as failure:
+        for error in failure.errors():
+            if error["type"] != "missing" or len(error["loc"]) > 1:
+                raise InputError(_sentence(error)) from None
+
+
 def explain(failure: ValidationError) -> str:
     """The first fault, by its key."""
-    error = failure.errors()[0]
+    return _sentence(failure.errors()[0])
+
+
+def _sentence(error: ErrorDetails) -> str:
     parts, kind, message = list(error["loc"]), error["type"], error["msg"]
     if kind == "unknown_key":
         parts.append(str(error["ctx"]["key"]))

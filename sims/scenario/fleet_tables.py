@@ -16,7 +16,7 @@ from flexcosim.sims.readers.units import doubt, find_unit, unit_of_key
 from flexcosim.sims.readers.zones import choose_zone
 from flexcosim.sims.scenario.base import Table, TableFile, nearest
 from flexcosim.sims.scenario.devices import Ev, SessionFile
-from flexcosim.sims.scenario.explain import validated
+from flexcosim.sims.scenario.explain import check_given, validated
 from flexcosim.sims.scenario.horizon import Horizon
 from flexcosim.sims.scenario.limits import MAX_DEVICES
 
@@ -39,6 +39,7 @@ def read_fleet(
     for key in shared.keys() - kind.model_fields.keys():
         hint = nearest(str(key), [*kind.model_fields, *form.model_fields])
         raise InputError(f"{key} is not a known key. {hint}")
+    check_given(kind, shared)
     table = open_table(spec)
     record = spec.model_dump(mode="json", exclude_defaults=True)
     if isinstance(spec, SessionFile) and (columns := session_columns(table, spec)):

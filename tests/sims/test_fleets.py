@@ -38,6 +38,13 @@ def test_a_table_gives_a_device_for_each_row(tmp_path, text):
         (",11,", ",-11,", "line 2: power_kw is -11.0, but it should be greater than 0"),
         (",7.4,", ",,", "line 3: power_kw is missing"),
         (",12", ",n/a", 'line 3: "n/a" under "least_kwh" is not a number'),
+        ("van", "a/b", "line 2: name is 'a/b', but it must be"),
+        (
+            "least_kwh\nvan,8:30,17:00,11,30.5,",
+            "shortfall_price [/kWh]\nvan,8:30,17:00,11,30.5,1",
+            "in cents",
+        ),
+        (",12\n", ",12\nbus,1:00,9:00,22,9,\nAll cars,,,40.4,59.5,12\n", "line 5, holds the sums"),
         ("8:30", "0830", 'line 2: "0830" under "arrival" is not a time'),
         ("8:30", "08:30+05:00", "line 2: arrival must be a local time"),
         ("2024-01-03 07", "2024-01-02 07", 'car of "agg" leaves at .* before it has come'),
@@ -66,6 +73,13 @@ def test_names_in_another_code_page_need_its_name(tmp_path):
         fleet(scenario)
     scenario["aggregators"][0]["evs"][0]["encoding"] = "cp1251"
     assert fleet(scenario).names[0].startswith("фургон")
+
+
+def test_a_name_is_the_same_however_its_accents_and_spaces_are_stored(tmp_path):
+    scenario = from_table(tmp_path, TABLE.replace("van", "e\u0301\N{NO-BREAK SPACE}1"))
+    scenario["aggregators"][0]["parent"] = "Z\u00fcrich"
+    scenario["aggregators"].append({"name": "Zu\u0308rich"})
+    assert fleet(scenario).names[0].startswith("\u00e9 1 ")
 
 
 def test_results_hold_the_table_itself(tmp_path):

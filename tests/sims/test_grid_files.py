@@ -4,6 +4,7 @@ import json
 import random
 import sys
 from contextlib import suppress
+from datetime import date
 
 import numpy as np
 import pandapower as pp
@@ -115,6 +116,20 @@ def test_a_matpower_case_is_converted_by_its_own_statements(tmp_path):
 def test_a_case_that_cannot_be_taken_as_it_is_gets_its_cause(tmp_path, old, new, message):
     with pytest.raises(flexcosim.InputError, match=message):
         build(with_grid(case(tmp_path, old, new)))
+
+
+def test_a_whole_day_on_a_case_file_charges_what_a_log_of_sessions_metered(tmp_path):
+    (tmp_path / "log.csv").write_text(
+        "UTCTransactionStart;UTCTransactionStop;TotalEnergy;MaxPower\n"
+        "19/11/2019 07:10;19/11/2019 15:30;20,5;11\n19/11/2019 16:00;19/11/2019 21:45;9;3,5\n"
+    )
+    scenario = with_grid(case(tmp_path), 24)
+    scenario["time"]["ptu_minutes"] = 60
+    evs = [{"file": tmp_path / "log.csv", "first_day": date(2019, 11, 19)}]
+    scenario["aggregators"] = [{"name": "chargers", "parent": "dso", "bus": 42, "evs": evs}]
+    results = flexcosim.run(scenario)
+    assert results.tables["aggregators"].power_mw.sum() == pytest.approx(0.0295, abs=1e-6)
+    assert results.tables["violations"].empty
 
 
 def test_a_loop_is_opened_and_an_island_left_out_if_the_scenario_says_so(tmp_path):

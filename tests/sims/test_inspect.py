@@ -65,3 +65,11 @@ def test_a_scenario_is_checked_as_a_run_checks_it():
     result = call("demo", "--set", "aggregators.farms.bus=41")
     assert result.exit_code == 2
     assert "aggregators[3].bus is 41" in result.stderr
+
+
+def test_a_files_text_never_steers_the_terminal(tmp_path):
+    (tmp_path / "in.csv").write_text("t,\x1b]0;x\x1b[2J[bold]v\n2024-01-02 00:00,1\n")
+    for options in ([], ["--json"], ["--column", "other"]):
+        output = call(tmp_path / "in.csv", *options).output
+        assert "[2J[bold]v" in output
+        assert "\x1b" not in output

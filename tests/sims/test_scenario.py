@@ -1,15 +1,9 @@
-import copy
-import random
-from datetime import date, datetime, time
-
 import pytest
-import tomli_w
 
 import flexcosim
 from flexcosim.sims.scenario.load import load
 from flexcosim.sims.scenario.overrides import parse_override
 from flexcosim.sims.world import scheduler
-from flexcosim.sims.world.system import make_system
 
 
 @pytest.mark.parametrize(
@@ -83,6 +77,7 @@ from flexcosim.sims.world.system import make_system
         ('prices.energy={file="."}', "is not a file"),
         ("dsos.town.grid=gone.m", "gone.m does not exist"),
         ("dsos.town.grid={ignore=[]}", "dsos[0].grid needs either file or simbench"),
+        ("market.max_rounds=9007199254740992", "market.max_rounds is too large"),
         ("format=2", "it has format 2, and this flexcosim reads up to 1"),
         ("seed.x=1", "cannot set seed.x: seed is not a table"),
     ],
@@ -120,74 +115,3 @@ def test_a_huge_file_and_a_deep_tree_are_refused_before_they_are_read(tmp_path):
     chain = [{"name": f"a{i}", "parent": f"a{i + 1}"} for i in range(3000)]
     with pytest.raises(flexcosim.InputError, match=r"aggregators\[0\] .* more than 100 levels"):
         load("demo", {"aggregators": chain})
-
-
-@pytest.fixture
-def with_files(tmp_path):
-    """The demo with a series, a log of sessions and a grid from files."""
-    (tmp_path / "p.csv").write_text("t,v\n2025-05-14 00:00,1\n2025-05-14 01:00,2\n")
-    (tmp_path / "ev.csv").write_text("a,d,e\n2025-05-14 00:00,2025-05-14 05:00,8\n")
-    columns = {"arrival": "a", "departure": "d", "expected_kwh": "e"}
-    whole = load("demo", {"time.periods": 2}).scenario.model_dump(by_alias=True, exclude_none=True)
-    whole["prices"]["energy"] = {"file": str(tmp_path / "p.csv"), "fill": 0, "unit": "", "scale": 2}
-    whole["aggregators"][0]["evs"] = [
-        {"file": str(tmp_path / "ev.csv"), "columns": columns, "power_kw": 11, "efficiency": 0.9}
-    ]
-    grid = {
-        "buses": [{"bus": 1, "joined": [2]}, {"bus": 5, "shunt_mvar": -0.1}],
-        "substations": [{"bus": 1, "voltage_pu": 1.02}],
-        "lines": [{"from": 2, "to": 5, "resistance_pu": 0.01, "reactance_pu": 0.01, "ratio": 1.0}],
-        "loads": [{"bus": 5, "mw": 1, "profile": "day"}],
-        "renewables": [{"name": "roof", "bus": 5, "capacity_mw": 1, "profile": "day"}],
-        "profiles": {"day": [0.5, 0.6]},
-    }
-    whole["dsos"].append({"name": "own", "bus": 8, "grid": grid})
-    return whole
-
-
-def places(node):
-    for key in list(node) if isinstance(node, dict) else range(len(node)):
-        yield node, key
-        if isinstance(node[key], dict | list):
-            yield from places(node[key])
-
-
-def is_refused(source):
-    try:
-        loaded = load(source, {})
-        make_system(loaded.scenario, loaded.horizon)
-    except flexcosim.InputError:
-        return True
-    return False
-
-
-def damage_value(whole, rng):
-    junk = [-1, 0, 1e300, 1e-300, 10**30, "", "x/y", "\0", "a.m", [], [1], {}, {"a": 1}, True]
-    junk += [float("inf"), float("nan"), {"file": "."}, datetime.max, date.min, time(1), [[]]]
-    scenario = copy.deepcopy(whole)
-    parts = [scenario["dsos"][-1], scenario["aggregators"][0]["evs"], scenario["prices"]]
-    node, key = rng.choice(list(places(rng.choice([scenario, scenario, *parts]))))
-    node[key] = rng.choice(junk)
-    if rng.random() < 0.2:
-        del node[key]
-    return scenario
-
-
-def damage_text(text, rng):
-    at = rng.randrange(len(text))
-    junk = rng.choice([b"", b"9", b"-", b"e9", b'"', b"[", b"}", b"\n", b".", b"\xff", b"9" * 5000])
-    return text[:at] + junk + text[at + rng.choice([0, 1, 40]) :]
-
-
-def test_a_damaged_scenario_never_ends_in_a_traceback(with_files):
-    assert not is_refused(with_files)
-    refused = sum(is_refused(damage_value(with_files, random.Random(seed))) for seed in range(300))
-    assert refused > 150
-
-
-def test_a_damaged_scenario_file_never_ends_in_a_traceback(with_files, tmp_path):
-    text, refused = tomli_w.dumps(with_files).encode(), 0
-    for seed in range(150):
-        (tmp_path / "s.toml").write_bytes(damage_text(text, random.Random(seed)))
-        refused += is_refused(tmp_path / "s.toml")
-    assert 75 < refused < 150

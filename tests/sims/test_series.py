@@ -1,4 +1,4 @@
-from datetime import datetime, time
+from datetime import datetime, time, timedelta
 
 import numpy as np
 import openpyxl
@@ -19,6 +19,13 @@ def horizon(start="2024-01-02", **keys):
     return make_horizon(
         Time(start=datetime.fromisoformat(start), timezone="Europe/Amsterdam", **keys)
     )
+
+
+def hours(first, count, name="t", skip=None):
+    """Hourly rows whose values count from 0."""
+    start = datetime.fromisoformat(first)
+    rows = (f"{start + timedelta(hours=i)},{i}\n" for i in range(count) if i != skip)
+    return f"{name},v\n" + "".join(rows)
 
 
 @pytest.fixture
@@ -54,6 +61,8 @@ def read(tmp_path):
         "Time zone: UTC\nt,v\n2024-01-01 23:00,1.5\n2024-01-02 00:00,-2\n2024-01-02 01:00,30.25\n",
         "latitude,utc_offset_seconds\n52.1,7200\n\nt,v\n"
         "2024-01-02T01:00,1.5\n2024-01-02T02:00,-2\n2024-01-02T03:00,30.25\n",
+        "day,time,v\n2024-01-02,01:00,1.5\n2024-01-02,02:00,-2\n2024-01-02,03:00,30.25\n"
+        "2024-01-02,24:00,0\n",
         "time (UTC),price\n2024-01-02T01:00,30.25\n2024-01-01T23:00,1.5\n2024-01-02T00:00,-2\n",
     ],
 )
@@ -114,6 +123,11 @@ def test_a_long_table_is_filtered_and_its_column_chosen(read):
         (CLEAN + "2024-03-31 02:00,1\n", "does not exist in Europe/Amsterdam"),
         (CLEAN.split("\n", 1)[1], "has no header"),
         ("", "has no rows"),
+        (hours("2024-01-02 01:00", 24), "could mark the start or the end"),
+        (CLEAN + "2024-01-02 24:00,1\n", "could mark the start or the end"),
+        (hours("2024-03-10 00:00", 5, skip=2), "follows a skipped hour.* Set `timezone`"),
+        (hours("2024-03-31 00:00", 5, "Date (GMT+1)", 2), "did not change then in UTC.01:00"),
+        ("t,v\n2024-12-01 23:00,1\n13/01/2024 00:00,2\n", "line 2: .* may have swapped its day"),
     ],
 )
 def test_what_could_be_misread_is_refused(read, text, message):
@@ -161,6 +175,12 @@ def test_missing_rows_are_not_taken_for_a_coarser_step(read):
         ("Price [EUR/MWh]", "price", [4, 4]),
         ("Preis in ct/kWh", "price", [40, 40]),
         ("price_eur_per_kwh", "bid", [4000, 4000]),
+        ("Preis [Rp./kWh]", "price", [40, 40]),
+        ("Cent pro kWh", "price", [40, 40]),
+        ("rate (pence/kWh)", "price", [40, 40]),
+        ("price_eur_mwh", "price", [4, 4]),
+        ("Roof 10 kW [W]", "need_mw", [4e-6, 4e-6]),
+        ("Farm 50 MW [%]", "profile", [0.04, 0.04]),
         ("MW", "price", [4, 4]),
         ("air (°F)", "outdoor_c", [-140 / 9] * 2),
         ("yield [%]", "profile", [0.04, 0.04]),
@@ -171,6 +191,37 @@ def test_missing_rows_are_not_taken_for_a_coarser_step(read):
 def test_the_unit_in_the_header_is_converted_to_that_of_the_key(read, name, key, expected):
     text = f"t,{name}\n2024-01-02 00:00,4\n2024-01-02 00:30,4\n"
     assert read(text, periods=2, minutes=15, key=key) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("Elspot Prices in öre/kWh\nt,v\n2024-01-02 00:00,4\n", 40),
+        ("Unit:,EUR/kWh\nt,v\n2024-01-02 00:00,4\n", 4000),
+        ("t,v,Unit\n2024-01-02 00:00,4,ct/kWh\n", 40),
+        ("Prices (ct/kWh)\nt,v [EUR/MWh]\n2024-01-02 00:00,4\n", 4),
+        ("Losses (%): 14\nCapacity (MW),5\nt,v\n2024-01-02 00:00,4\n", 4),
+    ],
+)
+def test_a_unit_may_stand_in_the_title_or_in_a_column(read, text, expected):
+    assert read(text, periods=1, key="price") == pytest.approx([expected])
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "unit", "expected"),
+    [("price per kWh", "price", "ct/kWh", 5), ("yield [%]", "profile", "", 0.5)],
+)
+def test_a_unit_that_leaves_a_factor_of_100_open_is_asked_for(read, name, key, unit, expected):
+    text = f"t,{name}\n2024-01-02 00:00,0.5\n"
+    with pytest.raises(InputError, match="Set `unit`"):
+        read(text, periods=1, key=key)
+    assert read(text, periods=1, key=key, unit=unit) == pytest.approx([expected])
+
+
+@pytest.mark.parametrize("midnight", ["02 24:00", "02 00:00"])
+def test_a_meters_day_that_closes_with_midnight_is_stamped_by_ends(read, midnight):
+    text = hours("2024-01-02 01:00", 24).replace("03 00:00", midnight)
+    assert read(text, periods=24) == list(range(24))
 
 
 def test_a_unit_is_never_converted_twice_or_into_another_quantity(read):

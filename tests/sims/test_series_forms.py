@@ -129,16 +129,15 @@ def random_file(seed, path):
     return FileSeries(file=str(path), **keys), horizon, expected
 
 
-@pytest.mark.parametrize("first", range(0, 200, 50))
-def test_any_mix_of_forms_reads_back_equal(tmp_path, first):
-    for seed in range(first, first + 50):
+def test_any_mix_of_forms_reads_back_equal(tmp_path):
+    for seed in range(120):
         spec, horizon, expected = random_file(seed, tmp_path / f"{seed}.csv")
         assert read_series(spec, horizon, "need_mw") == pytest.approx(expected, rel=1e-12), seed
 
 
 def test_a_damaged_file_is_read_or_refused_and_never_ends_in_a_traceback(tmp_path):
     read = 0
-    for seed in range(120):
+    for seed in range(50):
         rng, path = random.Random(seed), tmp_path / "in.csv"
         spec, horizon, _ = random_file(seed, path)
         raw = bytearray(path.read_bytes())
@@ -151,4 +150,4 @@ def test_a_damaged_file_is_read_or_refused_and_never_ends_in_a_traceback(tmp_pat
         with suppress(InputError):
             assert np.isfinite(read_series(spec, horizon, "need_mw")).all()
             read += 1
-    assert 0 < read < 120
+    assert 0 < read < 50

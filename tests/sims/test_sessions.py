@@ -85,3 +85,11 @@ def test_other_logs_are_mapped_filtered_and_converted(scenario):
         load(scenario(text, columns=columns), {})
     with pytest.raises(flexcosim.InputError, match="For a log of sessions, set `columns`"):
         load(scenario(text), {})
+
+
+def test_watts_without_a_unit_are_not_taken_for_kilowatts(scenario):
+    text = LOG.replace(";11\n", ";11000\n").replace(";3,5", ";3500").replace(";4\n", ";4000\n")
+    with pytest.raises(flexcosim.InputError, match=r'too many for kW.* "MaxPower \[W\]"'):
+        evs(scenario(text))
+    fleet = evs(scenario(text.replace("MaxPower", "MaxPower [W]")))
+    assert fleet.power_mw == pytest.approx([0.011, 0.0035, 0.004])
