@@ -61,7 +61,8 @@ def read_clock(table: TextTable, whole: TextTable, spec: FileSeries, default: tz
     ]
     if ends is None and closing and (end := _partner(table, used[-1], closing, first)) is not None:
         ends, _ = _moments(table, end, day_first, days)
-    zone = choose_zone(table, used[::-1], spec.timezone, default)
+    local = any(moment.offset is None for moment in moments)
+    zone = choose_zone(table, used[::-1], spec.timezone, default, needed=local)
     stamped = spec.stamped or ("end" if _is_end(table, used[-1]) else "start")
     clock = Clock([main, *others], zone, moments, ends, marks_end=ends is None and stamped == "end")
     if days and not pool:

@@ -13,6 +13,7 @@ from flexcosim.sims.readers.numbers import is_gap
 _LOOKAHEAD = 100  # rows in which the header must lie
 _KINDS: tuple[Kind, ...] = ("number", "time", "text")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|totaal|gesamt|average|mean):?", re.IGNORECASE)
+_STATISTIC = re.compile(r"(min|max)(imum)?|(off.?)?peak( ?\d)?|base(load)?", re.IGNORECASE)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|(in )?([kmg]?(wh?|va|var)|[€$£%]|eur|usd|gbp|[°º].|deg ?[cf]|h|min|s|p\.?u\.?)"
     r"|.*[(\[].*(/|w|%|°).*[)\]]|\S{1,4} ?/ ?\S{1,5}|units?|einheit|utc|[ymdhs]+([-/.: ][ymdhs]+)+",
@@ -85,6 +86,8 @@ class _Shape:
             any(_TOTAL.fullmatch(cell) for cell in row.cells)
             and "time" not in self._found(row).values()
         ):
+            return True
+        if 0 in self.times and _STATISTIC.fullmatch(first):
             return True
         if sum(map(bool, row.cells)) == 1:  # but one word under a column of names is a device
             return kind_of(first) == "text" and (

@@ -25,7 +25,13 @@ def read_series(
         record |= {"column": line.column, "time_column": line.time_column, "notes": line.notes}
         record |= {"timezone": line.zone} if line.zone else {}
     with np.errstate(over="ignore"):
-        return spec.scale * values
+        values = spec.scale * values
+    for ptu in np.flatnonzero(np.abs(values) > 90)[:1].tolist() if key == "outdoor_c" else ():
+        raise InputError(
+            f"{line.path} gives {values[ptu]:g} °C for {horizon.describe(ptu)}. Set `unit` or "
+            "`scale`, or empty the cell if it marks a gap."
+        )
+    return values
 
 
 def _in_unit(line: Timeline, spec: FileSeries, wanted: Unit | None) -> Timeline:

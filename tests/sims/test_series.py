@@ -5,6 +5,7 @@ import openpyxl
 import pytest
 
 from flexcosim import InputError
+from flexcosim.sims.readers.timeline import value_columns
 from flexcosim.sims.scenario.base import FileSeries
 from flexcosim.sims.scenario.horizon import make_horizon
 from flexcosim.sims.scenario.schema import Time
@@ -59,6 +60,10 @@ def read(tmp_path):
         "unix_seconds,v\n1704150000,1.5\n1704153600,-2\n1704157200,30.25\n",
         "period_end,v\n2024-01-02 01:00,1.5\n2024-01-02 02:00,-2\n2024-01-02 03:00,30.25\n",
         "Time zone: UTC\nt,v\n2024-01-01 23:00,1.5\n2024-01-02 00:00,-2\n2024-01-02 01:00,30.25\n",
+        "Prices (UTC)\nt,v\n2024-01-01 23:00,1.5\n2024-01-02 00:00,-2\n2024-01-02 01:00,30.25\n",
+        "t,tz,v\n2024-01-01 23:00,UTC,1.5\n2024-01-02 00:00,UTC,-2\n2024-01-02 01:00,UTC,30.25\n",
+        "Export time: 2024-05-06 09:00 (UTC)\nHourly prices (West)\n" + CLEAN,
+        CLEAN + "Min,-2\nMax,30.25\n",
         "latitude,utc_offset_seconds\n52.1,7200\n\nt,v\n"
         "2024-01-02T01:00,1.5\n2024-01-02T02:00,-2\n2024-01-02T03:00,30.25\n",
         "day,time,v\n2024-01-02,01:00,1.5\n2024-01-02,02:00,-2\n2024-01-02,03:00,30.25\n"
@@ -123,6 +128,8 @@ def test_a_long_table_is_filtered_and_its_column_chosen(read):
         (CLEAN + "2024-03-31 02:00,1\n", "does not exist in Europe/Amsterdam"),
         (CLEAN.split("\n", 1)[1], "has no header"),
         ("", "has no rows"),
+        (CLEAN.replace("time", "Time (EST)"), "leaves its zone open. Set `timezone`"),
+        ("# time in UTC, local time in Europe/Rome\n" + CLEAN, "leaves its zone open"),
         (hours("2024-01-02 01:00", 24), "could mark the start or the end"),
         (CLEAN + "2024-01-02 24:00,1\n", "could mark the start or the end"),
         (hours("2024-03-10 00:00", 5, skip=2), "follows a skipped hour.* Set `timezone`"),
@@ -231,6 +238,20 @@ def test_a_unit_is_never_converted_twice_or_into_another_quantity(read):
     assert read(text, periods=1, key="need_mw", scale=0.001, unit="") == [0.004]
     with pytest.raises(InputError, match="is in kW, but this key is in money/MWh"):
         read(text, periods=1, key="price")
+
+
+def test_kelvins_without_a_unit_are_not_taken_for_the_weather(read):
+    text = "t,t2m\n2024-01-02 00:00,280.15\n"
+    with pytest.raises(InputError, match=r"280\.15 °C for PTU 1"):
+        read(text, periods=1, key="outdoor_c")
+    assert read(text, periods=1, key="outdoor_c", unit="K") == pytest.approx([7])
+
+
+def test_value_columns_are_those_without_times_or_filters(tmp_path):
+    text = "area,from,to,a,b\nNL,2024-01-02 00:00,2024-01-02 01:00,1,2\n"
+    (tmp_path / "in.csv").write_text(text)
+    spec = FileSeries(file=str(tmp_path / "in.csv"), where={"area": "NL"})
+    assert value_columns(spec) == ["a", "b"]
 
 
 def test_a_daily_energy_is_spread_over_the_true_length_of_its_day(read):
