@@ -10,6 +10,7 @@ from flexcosim.sims.inspection.findings import Inspection, utc_text
 from flexcosim.sims.scenario.load import Loaded, blaming, load
 from flexcosim.sims.simulate import prepare
 from flexcosim.sims.world.draws import Draws
+from flexcosim.sims.world.fsp_checks import check_provider
 from flexcosim.sims.world.fsps import make_providers
 from flexcosim.sims.world.networks import Network
 from flexcosim.sims.world.system import make_feeders
@@ -33,7 +34,7 @@ def inspect_scenario(source: str, overrides: Mapping[str, Any]) -> Inspection:
         "scheme": scenario.market.scheme,
         "grids": {network.operator: network.grid.name for network in networks},
         "units": dict(Counter(kind for network in networks for kind in network.table.kinds)),
-        "aggregators": len(nodes),
+        "aggregators": len(nodes) - len(scenario.fsps),
         "fsps": len(scenario.fsps),
         "devices": dict(sum(map(_devices, nodes), Counter[str]())),
         "inputs": loaded.inputs,
@@ -69,11 +70,13 @@ def _world(loaded: Loaded) -> tuple[Tree, list[Network]]:
         return system.tree, [system.transmission, *(dso.network for dso in system.dsos.values())]
     draws = Draws(horizon, scenario.seed, scenario.forecasts.error_hours)
     with blaming(loaded.label):
-        make_providers(scenario, draws)
-        if not scenario.dsos:
-            return make_tree(scenario, draws), []
-        feeders = make_feeders(scenario, horizon)
-    return feeders.tree, [dso.network for dso in feeders.dsos.values()]
+        providers = make_providers(scenario, draws)
+        for provider in providers.values():
+            check_provider(provider)
+        feeders = make_feeders(scenario, horizon) if scenario.dsos else None
+        tree = feeders.tree if feeders else make_tree(scenario, draws)
+    networks = [dso.network for dso in feeders.dsos.values()] if feeders else []
+    return Tree(tree.nodes | {name: p.node for name, p in providers.items()}), networks
 
 
 def _devices(node: Node) -> Counter[str]:

@@ -63,7 +63,7 @@ def read_timeline(
         notes.append("Each stamp was read as the end of its interval.")
     for row in rows[np.isin(values[rows], (-999, -9999, -999.9))][:1]:
         notes.append(
-            f"Line {table.lines[row]} has {values[row]:g}, which counts as a value and not as a gap."
+            f"Line {table.lines[row]} has {values[row]:g}, which counts as a value, not a gap."
         )
     local = any(moment.offset is None for moment in clock.moments)
     return Timeline(

@@ -20,7 +20,7 @@ _REGIONS = {
 _REGION = re.compile(rf"(?<![a-z])({'|'.join(_REGIONS)})(/[a-z]{{3,4}})?(?![a-z])")
 _UTC = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?([+-]) ?(\d\d?)(?::?([0-5]\d))?)?")
 # These may or may not follow the summer time, and some name several zones.
-_VAGUE = re.compile(r"\b([ecmp][sd]t|[ecp]pt|a[ecw][sd]t|nz[sd]t|jst)\b(?!\.)")
+_VAGUE = re.compile(r"\b([ecmp][sd]t|[ecp]pt|a[ecw][sd]t|nz[sd]t|jst)\b(?!\.)|^[+-]\d")
 _IANA = re.compile(r"(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific)/[\w/-]+")
 
 

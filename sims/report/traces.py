@@ -113,7 +113,10 @@ def matrix(table: pd.DataFrame, title: str, form: str, **keys: Any) -> Spec:
         "colorbar": colour_bar(title),
         "hovertemplate": f"%{{y}}, %{{x}}: %{{z:{form}}}<extra></extra>",
         "hoverongaps": False,
-        "xgap": 2, "ygap": 2, "zmin": 0, **keys,
+        "xgap": 2,
+        "ygap": 2,
+        "zmin": 0,
+        **keys,
     }
     if table.size <= _MOST_LABELLED_CELLS:
         texts = [["" if pd.isna(v) else format(v, form) for v in row] for row in table.to_numpy()]

@@ -12,8 +12,6 @@ from fsp_cases import random_portfolio
 import flexcosim
 from flexcosim.sims.scenario.load import load
 from flexcosim.sims.simulate import prepare
-from flexcosim.sims.world.draws import Draws
-from flexcosim.sims.world.fsps import make_providers
 from support import every_stage
 
 JUNK = [-1, 0, 1e300, 1e-300, 10**30, "", "x/y", "\0", "a.m", [], [1], {}, {"a": 1}, True, [[]]]
@@ -73,9 +71,7 @@ def places(node):
 
 def refusal(source):
     try:
-        loaded = load(source, {})
-        make_providers(loaded.scenario, Draws(loaded.horizon, 0, 1.0))
-        prepare(loaded)
+        prepare(load(source, {}))
     except flexcosim.InputError as error:
         return str(error)
     return ""

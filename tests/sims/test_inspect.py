@@ -54,7 +54,8 @@ def test_each_kind_of_input_is_told_apart(tmp_path):
     for source, expected in (
         (tmp_path / "b.csv", {"kind": "fleet", "list": "batteries", "devices": 30}),
         ("case33bw", {"kind": "grid", "losses_mw": pytest.approx(0.20268, abs=1e-5)}),
-        ("demo", {"kind": "scenario", "ptus": 96, "aggregators": 5}),
+        ("demo", {"kind": "scenario", "ptus": 96, "aggregators": 5, "fsps": 1}),
+        ("gusain", {"kind": "scenario", "aggregators": 0, "fsps": 1}),
     ):
         found = json.loads(call(source, "--json").stdout)
         assert {key: found[key] for key in expected} == expected

@@ -68,7 +68,7 @@ from flexcosim.sims.world import scheduler
             "aggregators.homes.evs.0.count=1000000",
             "aggregators[2] brings the scenario to 1,000,043 dev",
         ),
-        ("dsos.town.households=[{count=4000}]", "128,005 aggregators and households, above"),
+        ("dsos.town.households=[{count=4000}]", "128,006 aggregators and households, above"),
         ("dsos.town.pv.0.capacity_mw=-1", "dsos[0].pv[0].capacity_mw is -1, but it should be"),
         ("dsos.town.pv.0.capacity_mw=1e300", "capacity_mw is 1e+300, beyond the limit of 1e+12"),
         ("prices.energy=[1, -inf]", "prices.energy[1] is -inf, but it should be a finite"),
