@@ -2,10 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint format links wheel-check benchmark
+.PHONY: demo lessons test lint format links wheel-check benchmark
 
 demo: .venv/installed
 	$(BIN)/flexcosim run demo
+
+lessons: .venv/installed
+	$(INSTALL) -e ".[lessons]"
+	$(BIN)/flexcosim lessons
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
@@ -33,7 +37,9 @@ wheel-check: .venv/installed-dev
 	env/bin/python -m pip install --quiet --disable-pip-version-check -c "$(CURDIR)/constraints.txt" ./*.whl; \
 	env/bin/flexcosim example demo mine; \
 	env/bin/flexcosim run mine/scenario.toml --set time.periods=8 --out out; \
-	env/bin/python -c "import flexcosim; assert flexcosim.load_results('out').summary['ptus'] == 8"
+	env/bin/python -c "import flexcosim; assert flexcosim.load_results('out').summary['ptus'] == 8"; \
+	test -s out/report.html; \
+	test $$(ls env/lib/*/site-packages/flexcosim/sims/lessons/[1-6]*.py | wc -l) -eq 6
 
 benchmark: .venv/installed-dev
 	@set -e; for script in benchmarks/*.py; do $(BIN)/python $$script; done

@@ -8,6 +8,7 @@ import typer
 import flexcosim
 from flexcosim.sims.commands.compare import audit, compare
 from flexcosim.sims.commands.inspect import inspect
+from flexcosim.sims.commands.lessons import lessons
 from flexcosim.sims.commands.output import exit_codes
 from flexcosim.sims.commands.report import report
 from flexcosim.sims.commands.run import run, study
@@ -44,5 +45,5 @@ def example(
             typer.echo(flexcosim.copy_example(name, folder or name))
 
 
-for command in (run, compare, study, inspect, audit, sweep, report, example):
+for command in (run, compare, study, inspect, audit, sweep, report, example, lessons):
     app.command()(command)

@@ -1,10 +1,11 @@
 """All figures in the report's order, and the way to one of them from Python."""
 
+import math
 from numbers import Integral
 from typing import TYPE_CHECKING
 
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.report.chart import Chart, finish
+from flexcosim.sims.report.chart import Chart, Spec, finish
 from flexcosim.sims.report.figures import (
     activation,
     aggregation,
@@ -91,7 +92,18 @@ def figure(results: "Results", name: str, of: str | None, ptu: int | None) -> "F
         spec, title = spec(ptu), f"{title}, {stored.horizon.describe(ptu - 1)}"
     elif ptu is not None:
         raise InputError(f'the figure "{name}" is not of one PTU, so it takes no `ptu`.')
-    heading = {"text": title, "font": {"size": 14}, "x": 0.01, "automargin": True}
-    heading |= {"yref": "container", "y": 1, "yanchor": "top", "pad": {"t": 8}}
-    layout = spec["layout"] | {"title": heading, "height": spec["layout"]["height"] + 40}
-    return Figure(finish(spec["data"]), finish(layout) | {"template": TEMPLATE})
+    spec = finish(_titled(spec, title))
+    return Figure(spec["data"], spec["layout"] | {"template": TEMPLATE})
+
+
+def _titled(spec: Spec, title: str) -> Spec:
+    """Plotly keeps no room between a title and a legend, so this guesses the legend's rows."""
+    layout, listed = spec["layout"], sum(trace.get("showlegend", True) for trace in spec["data"])
+    room = 36 + 20 * (1 if layout.get("showlegend") is False else math.ceil(listed / 4))
+    heading = {"text": title, "font": {"size": 14}, "x": 0.01, "y": 1, "pad": {"t": 10}}
+    own = {
+        "title": heading | {"yanchor": "top"},
+        "margin": layout.get("margin", {}) | {"t": room + 14},
+        "height": layout["height"] + 40,
+    }
+    return spec | {"layout": layout | own}

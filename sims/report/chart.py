@@ -46,9 +46,9 @@ def each(table: str, column: str, **equal: Any) -> Subjects:
 
 
 def finish(part: Any) -> Any:
-    """Plain JSON data. Plotly reads tags in text, so all but our own formats is escaped."""
+    """Plain JSON data. Plotly reads tags and TeX in text, so all but our formats is escaped."""
     if isinstance(part, str):
-        return escape(part, quote=False).replace("\n", "<br>")
+        return escape(part, quote=False).replace("$", "&#36;").replace("\n", "<br>")
     if isinstance(part, Mapping):
         return {k: v if k in _FORMATS else finish(v) for k, v in part.items()}
     if isinstance(part, list | tuple):

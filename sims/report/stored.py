@@ -19,6 +19,8 @@ class Stored:
         self.summary, self.scenario = results.summary, results.scenario
         self.manifest, self.command = results.manifest, results.manifest["command"]
         self.tables = {name: table for name, table in results.tables.items() if len(table)}
+        if (log := self.tables.get("messages")) is not None and "delivered" not in log:
+            self.tables["messages"] = log.assign(delivered=True, copies=1)  # stored before faults
 
     def rows(self, table: str, **equal: Any) -> pd.DataFrame:
         rows = self.tables[table]

@@ -252,7 +252,7 @@ def _any_talk(stored: Stored) -> list[str]:
 
 @chart(
     "What each party heard",
-    "A party learns about others from these messages alone. flexcosim audit shows what they give away.",
+    "A party learns about others from these messages alone. An audit shows what they give away.",
     _any_talk,
 )
 def received(stored: Stored, _: str) -> Spec:

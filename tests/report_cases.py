@@ -1,0 +1,88 @@
+"""Small results of each kind, made once in a process, for the tests of reports."""
+
+from functools import cache
+
+import flexcosim
+from support import small_system
+
+MARKUP = '<img src=x onerror="alert(1)"><b>%{y}&lt;$x'
+DESCRIPTION = "</title></script><script>alert(2)</script>"
+
+
+@cache
+def demo():
+    keys = {"time.start": "2025-05-14T12:00:00", "time.periods": 4}
+    return flexcosim.run("demo", overrides=keys)
+
+
+def battery_system(periods, dso="dso", aggregator="store", **tables):
+    scenario = small_system(periods, market={"need_mw": {"7": 1}}, **tables)
+    generator = {"name": aggregator + "gen", "bus": 6, "max_mw": 2, "bid": 70}
+    scenario["dsos"][0] |= {"name": dso, "generators": [generator]}
+    battery = {"power_mw": 0.5, "capacity_mwh": 1}
+    scenario["aggregators"] = [
+        {"name": aggregator, "parent": dso, "bus": 3, "batteries": [battery]}
+    ]
+    return scenario
+
+
+@cache
+def marked_up():
+    """Every text that a user chooses looks like HTML."""
+    return flexcosim.run(battery_system(2, MARKUP, MARKUP + "2", description=DESCRIPTION))
+
+
+@cache
+def aggregation():
+    split = {"aggregators": ["group1"], "power_mw": [1], "capacity_mwh": [0.1, 1]}
+    keys = {"time.ptu_minutes": 60, "aggregation.samples": 2, "aggregation.split": split}
+    return flexcosim.study("aggregation", "offergeld", overrides=keys)
+
+
+@cache
+def activation():
+    keys = {
+        "aggregators.node.buses": [2],
+        "activation.cost_factors": [1, 2],
+        "activation.misreport.factors": [2, 1],
+    }
+    return flexcosim.study("activation", "wen", overrides=keys)
+
+
+@cache
+def prosumers():
+    keys = {"time.ptu_minutes": 60, "prosumers.max_rounds": 1}
+    keys["aggregators"] = [{"name": "street", "parent": "dso", "buses": [4, 6], "homes": 5}]
+    return flexcosim.study("prosumers", "lopez", overrides=keys)
+
+
+@cache
+def portfolio():
+    keys = {"time.ptu_minutes": 60, "assessment.scenarios": 5}
+    return flexcosim.study("portfolio", "gusain", overrides=keys)
+
+
+@cache
+def market():
+    return flexcosim.study("market", "jiang")
+
+
+@cache
+def audit():
+    return flexcosim.audit(demo())
+
+
+@cache
+def comparison():
+    schemes = ["hierarchical", "tso-only"]
+    return flexcosim.compare(battery_system(2), schemes=schemes, seeds=[1, 2], workers=1)
+
+
+@cache
+def sweep():
+    """No feeder carries fifty times its load, so those runs fail."""
+    vary = {"tso.gencos.big.bid": [50, 40], "dsos.dso.load_profile": [0.5, 1, 50]}
+    return flexcosim.sweep(battery_system(1), vary, stage="market", workers=1)
+
+
+KINDS = (demo, market, aggregation, activation, prosumers, portfolio, audit, comparison, sweep)
