@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -110,9 +109,6 @@ class OneWaySolver:
         rows, self.slots = np.nonzero(stores.has_modes)  # of each exclusive pair
         self._round_trip = (stores.charge_efficiency * stores.discharge_efficiency)[rows, 0]
         self._solver: Solver | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_solver": None}
 
     def forget(self) -> None:
         """Start the next solve afresh, so that earlier ones have no say in its ties."""

@@ -98,7 +98,7 @@ class Market(Table):
     settlement: Literal["clearing-price", "bid"] = Field(
         "clearing-price", description="Pay the price at the bus, or each seller's own bid."
     )
-    bid_steps: Annotated[int, Field(ge=1)] = Field(
+    bid_steps: Annotated[int, Field(ge=1, le=1000)] = Field(
         4, description="Most steps, each way, in an aggregator's bid curve."
     )
     curve_steps: Annotated[int, Field(ge=1, le=1000)] = Field(

@@ -19,6 +19,23 @@ def check_provider(provider: Provider) -> None:
     _check_heat(provider)
 
 
+def check_requests(provider: Provider) -> None:
+    """In a run, what is assessed and what really comes are given apart. Neither may be missed."""
+    spec, key = provider.spec, provider.node.key
+    if spec.request_error_mw:
+        return
+    if provider.given_mw is not None and spec.request_mw is None:
+        raise InputError(
+            f"{key}.request_mw is missing: assessment.requests_mw gives the requests that may "
+            "come, but not the one that does. Set it, or request_error_mw to draw it."
+        )
+    if provider.given_mw is None and (len(spec.policies) > 1 or spec.purchases):
+        raise InputError(
+            f"{key} has no requests to score its policies and purchases on: set its "
+            "request_error_mw, or assessment.requests_mw."
+        )
+
+
 def _check_choices(provider: Provider) -> None:
     spec, key, fleets = provider.spec, provider.node.key, provider.node.fleets
     if any(WIND_ERROR in fleet.names for fleet in fleets):

@@ -16,7 +16,7 @@ from flexcosim.sims.scenario.horizon import Horizon
 from flexcosim.sims.scenario.operators import DsoSpec
 from flexcosim.sims.scenario.schema import Scenario
 from flexcosim.sims.world.draws import Draws
-from flexcosim.sims.world.fsp_checks import check_provider
+from flexcosim.sims.world.fsp_checks import check_provider, check_requests
 from flexcosim.sims.world.fsps import Provider, make_providers, with_providers
 from flexcosim.sims.world.lookup import look_up
 from flexcosim.sims.world.names import check_names
@@ -147,6 +147,7 @@ def make_system(scenario: Scenario, horizon: Horizon) -> System:
     for network in (tso, *(dso.network for dso in feeders.dsos.values())):
         _check_bids(network, scenario.market.unserved_price, horizon)
     for provider in feeders.providers.values():
+        check_requests(provider)
         check_provider(provider)
     below = feeders.dsos, feeders.tree, feeders.providers
     return System(scenario, horizon, feeders.prices, *below, tso, couplings)

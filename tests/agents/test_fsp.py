@@ -1,7 +1,5 @@
 """The FSP through the day, against its own plant and a DSO that buys at random."""
 
-import pickle
-
 import numpy as np
 import pytest
 from fsp_cases import one_fsp, random_fsp, study, unserved, zone
@@ -112,11 +110,10 @@ def test_it_sells_nothing_that_it_could_not_make_up_for():
     assert curve.up_mw.size == curve.down_mw.size == 0
 
 
-def test_a_day_can_start_from_a_pickled_agent_and_plain_arrays():
+def test_a_day_can_start_from_plain_arrays():
     scenario = random_fsp(2, periods=30)
     first, second = Bench(scenario), Bench(scenario)
     list(first.alone(first.days[0]))
-    second.agent = pickle.loads(pickle.dumps(first.agent))
     second.site.take_over({key: values.tolist() for key, values in first.site.hand_over().items()})
     ours, theirs = ([list(r.power_mw) for r in b.alone(b.days[1])] for b in (first, second))
     assert ours == theirs
@@ -128,6 +125,16 @@ def test_a_need_that_midnight_left_out_of_reach_is_reported():
     readings = list(bench.alone(bench.days[0]))
     assert [r.need_unmet.any() for r in readings] == [True, True, False, False, False, False]
     assert readings[0].power_mw[0] == pytest.approx(0.3)
+
+
+def test_a_slow_heat_source_does_not_overheat_a_zone_after_midnight():
+    """Surplus wind in the last hour tempts it to end at full power, with the zone at its limit."""
+    boiler, request = {"max_mw": 1, "ramp_mw": 0.1}, [0] * 22 + [-0.1, -0.9] + [0] * 3
+    keys = {"electric_boilers": [boiler], "buildings": [zone(capacitance_mwh_per_k=0.5)]}
+    bench = Bench(one_fsp(27, request_mw=request, **keys))
+    readings = [reading for day in bench.days for reading in bench.alone(day)]
+    assert readings[23].power_mw[0] == pytest.approx(0.25)
+    assert not any(reading.need_unmet.any() for reading in readings)
 
 
 def test_the_plant_holds_ramps_and_notices_heat_that_was_never_made():

@@ -177,9 +177,15 @@ def test_the_market_study_has_it_too():
         ({"bus": 99}, r"fsps\[0\].bus is 99"),
         ({"name": "top"}, r'fsps\[0\] is named "top"'),
         ({"name": "south"}, r'fsps\[0\] is named "south"'),
+        ({"request_error_mw": 0, "request_mw": 1}, "has no requests to score its policies"),
         ({"network_heat_pumps": []}, r"building1 falls .* by the end of PTU 1"),
     ],
 )
 def test_a_run_refuses_a_misplaced_or_cold_fsp(keys, message):
     with pytest.raises(flexcosim.InputError, match=message):
         flexcosim.run(with_fsp(**keys))
+
+
+def test_given_scenarios_do_not_stand_for_the_request_that_comes():
+    with pytest.raises(flexcosim.InputError, match=r"fsps\[0\].request_mw is missing"):
+        flexcosim.run(with_fsp(request_error_mw=0) | {"assessment": {"requests_mw": [1, -1]}})

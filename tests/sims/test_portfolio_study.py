@@ -1,5 +1,7 @@
 """`study portfolio` against hand calculations, an independent model and the paper's figures."""
 
+import re
+import tomllib
 from datetime import time
 
 import numpy as np
@@ -11,6 +13,7 @@ from scipy.optimize import LinearConstraint, linprog, milp
 import flexcosim
 from flexcosim.agents.portfolio.assessment import purchase_profile
 from flexcosim.agents.portfolio.minkowski import minkowski_sum
+from support import ROOT
 
 BATTERY = {"power_mw": 1, "capacity_mwh": 2}
 FUEL_CELL = {"max_mw": 1, "fuel_price": 100}
@@ -274,6 +277,14 @@ def test_the_example_has_the_five_cases():
     assert cases["C5 option", True] <= min(cases["C5", True], cases["C2", True]) + 1e-6
     assert {"C3", "C4", "C4 option"} < set(results.tables["edif"].case)
     assert results.summary["device_violations"] == 0
+
+
+def test_the_manuals_scenario_runs():
+    (text,) = re.findall(
+        r"```toml\n(.*?)```", (ROOT / "docs/portfolio.md").read_text("utf-8"), re.S
+    )
+    found = study(tomllib.loads(text)).summary
+    assert found["eufe_mwh/cover/fresh"] < found["eufe_mwh/wide/fresh"]
 
 
 COLD_SNAP = [0] * 30 + [-40] * 18
