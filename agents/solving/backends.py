@@ -6,11 +6,12 @@ import clarabel
 import highspy
 import numpy as np
 import piqp
+from numpy.typing import NDArray
 from scipy import sparse
 
 from flexcosim.agents.agent import AgentError
 from flexcosim.agents.solving.problem import Problem, Solution
-from flexcosim.protocols.wire import Floats
+from flexcosim.protocols.wire import Floats, Ints
 
 
 class SolveError(AgentError):
@@ -67,30 +68,60 @@ class Highs:
 
 
 class _Layout:
-    """A problem without its fixed variables, which would leave a barrier method no interior."""
+    """A problem without its fixed variables, which would leave a barrier method no interior.
+
+    It works on the entries themselves: on a feeder, SciPy's slicing takes longer than a solve.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self._pattern = self._read(problem)
+        self._bounds = _bounds(problem)
+        self._pattern = _pattern(self._bounds)
         self.free = problem.lower < problem.upper
         self.equations = problem.row_lower == problem.row_upper
-        self.matrix = problem.matrix().tocsr()
+        self._column = np.cumsum(self.free) - 1
+        self._curvature = problem.curvature[self.free]
 
-    def fits(self, problem: Problem) -> bool:
-        return np.array_equal(self._pattern, self._read(problem))
+    def new_bounds(self, problem: Problem) -> bool:
+        """Whether any has changed since the last call."""
+        before, self._bounds = self._bounds, _bounds(problem)
+        return not np.array_equal(before, self._bounds)
+
+    def new_curvature(self, problem: Problem) -> bool:
+        before, self._curvature = self._curvature, problem.curvature[self.free]
+        return not np.array_equal(before, self._curvature)
+
+    def fits(self) -> bool:
+        """Whether the same bounds are fixed, and the same are finite, as at the start."""
+        return np.array_equal(self._pattern, _pattern(self._bounds))
 
     def fixed_values(self, problem: Problem) -> Floats:
         return np.where(self.free, 0.0, problem.lower)
 
-    def hessian(self, problem: Problem) -> sparse.csc_matrix:
-        diagonal = problem.curvature[self.free]
-        index = np.arange(diagonal.size + 1)  # zeros stay, so that the pattern never changes
-        return sparse.csc_matrix((diagonal, index[:-1], index), (diagonal.size,) * 2)
+    def hessian(self, scale: float = 1.0) -> sparse.csc_matrix:
+        size = self._curvature.size
+        index = np.arange(size + 1)  # zeros stay, so that the pattern never changes
+        return sparse.csc_matrix((scale * self._curvature, index[:-1], index), (size, size))
 
-    @staticmethod
-    def _read(problem: Problem) -> Floats:
-        lower = np.concatenate([problem.lower, problem.row_lower])
-        upper = np.concatenate([problem.upper, problem.row_upper])
-        return np.array([lower < upper, np.isfinite(lower), np.isfinite(upper)])
+    def matrix(self, rows: Ints, columns: Ints, entries: Floats, height: int) -> sparse.csc_matrix:
+        """Of these entries, those in a free column and in a row of 0 or more."""
+        kept = self.free[columns] & (rows >= 0)
+        place = rows[kept], self._column[columns[kept]]
+        return sparse.csc_matrix((entries[kept], place), (height, self._curvature.size))
+
+
+def _bounds(problem: Problem) -> Floats:
+    """The lower and the upper ones, of the rows and then of the variables."""
+    both = problem.row_lower, problem.lower, problem.row_upper, problem.upper
+    return np.concatenate(both).reshape(2, -1)
+
+
+def _pattern(bounds: Floats) -> Floats:
+    return np.vstack([bounds[0] < bounds[1], np.isfinite(bounds)])
+
+
+def _numbered(chosen: NDArray[np.bool_], first: int = 0) -> Ints:
+    """Counts the chosen from `first`, and gives -1 to the rest."""
+    return np.where(chosen, first + np.cumsum(chosen) - 1, -1)
 
 
 class Piqp:
@@ -101,11 +132,13 @@ class Piqp:
         self._set_up(scale_cost=False)
 
     def solve(self) -> Solution:
-        problem = self._problem
-        if self._layout.fits(problem):
-            self._solver.update(**self._vectors())
-        else:
+        problem, layout = self._problem, self._layout
+        bounds = self._sides() if layout.new_bounds(problem) else {}
+        if bounds and not layout.fits():
             self._set_up(scale_cost=False)
+        else:
+            hessian = {"P": layout.hessian()} if layout.new_curvature(problem) else {}
+            self._solver.update(c=problem.cost[layout.free], **hessian, **bounds)
         status = self._solver.solve()
         if status != piqp.PIQP_SOLVED:
             self._set_up(scale_cost=True)  # slower, but large prices no longer look infeasible
@@ -123,20 +156,25 @@ class Piqp:
         layout = self._layout = _Layout(problem)
         bounded = np.isfinite(problem.row_lower) | np.isfinite(problem.row_upper)
         self._ranges = bounded & ~layout.equations
-        matrix = layout.matrix[:, layout.free]
+        equations, ranges = (
+            layout.matrix(
+                _numbered(rows)[problem.entry_rows],
+                problem.entry_columns,
+                problem.entries,
+                int(rows.sum()),
+            )
+            for rows in (layout.equations, self._ranges)
+        )
         self._solver = piqp.SparseSolver()
         self._solver.settings.max_iter = 80
         self._solver.settings.preconditioner_scale_cost = scale_cost
-        self._solver.setup(
-            A=matrix[layout.equations].tocsc(), G=matrix[self._ranges].tocsc(), **self._vectors()
-        )
+        cost = problem.cost[layout.free]
+        self._solver.setup(P=layout.hessian(), c=cost, A=equations, G=ranges, **self._sides())
 
-    def _vectors(self) -> dict[str, Any]:
+    def _sides(self) -> dict[str, Any]:
         problem, layout = self._problem, self._layout
-        offset = layout.matrix @ layout.fixed_values(problem)
+        offset = problem.row_values(layout.fixed_values(problem))
         return {
-            "P": layout.hessian(problem),
-            "c": problem.cost[layout.free],
             "b": (problem.row_lower - offset)[layout.equations],
             "h_l": (problem.row_lower - offset)[self._ranges],
             "h_u": (problem.row_upper - offset)[self._ranges],
@@ -157,19 +195,24 @@ class Clarabel:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._set_up(_SCALES[0])
+        self._set_up(_SCALES[0], refine=False)
 
     def solve(self) -> Solution:
-        problem = self._problem
-        if self._layout.fits(problem):
-            self._solver.update(**self._objective(), b=self._rhs())
+        problem, layout = self._problem, self._layout
+        if (moved := layout.new_bounds(problem)) and not layout.fits():
+            self._set_up(_SCALES[0], refine=False)
         else:
-            self._set_up(_SCALES[0])
+            changes = {"b": self._rhs().tolist()} if moved else {}
+            if layout.new_curvature(problem):
+                changes["P"] = (self._scale * problem.curvature[layout.free]).tolist()
+            self._solver.update(q=(self._scale * problem.cost[layout.free]).tolist(), **changes)
         found = self._solver.solve()
         for scale in _SCALES:
             if str(found.status) not in _STALLED:
                 break
-            self._set_up(scale)  # an update keeps the equilibration of the first vectors
+            self._set_up(
+                scale, refine=True
+            )  # an update keeps the equilibration of the first vectors
             found = self._solver.solve()
         status = str(found.status)
         if status in ("PrimalInfeasible", "AlmostPrimalInfeasible"):
@@ -178,63 +221,59 @@ class Clarabel:
             raise SolveError(f"Clarabel ended with {status}")
         values = self._layout.fixed_values(problem)
         values[self._layout.free] = found.x
-        linear, conic = np.split(np.array(found.z) / self._scale, [self._sides.shape[0]])
-        duals = -(self._sides.T @ linear)[: problem.row_lower.size]
-        return Solution(problem, values, duals, conic.reshape(-1, 4) @ _ROTATION[:, 0])
+        duals = np.append(found.z, 0) / self._scale  # the last is for a side that has no row
+        rows, cones = slice(problem.row_lower.size), duals[self._linear : -1].reshape(-1, 4)
+        by_row = duals[self._floor[rows]] - duals[self._cap[rows]]
+        return Solution(problem, values, by_row, cones @ _ROTATION[:, 0])
 
-    def _set_up(self, scale: float) -> None:
+    def _set_up(self, scale: float, refine: bool) -> None:
+        """G has the equations, the upper bounds, the lower bounds negated, and the cones."""
         problem, self._scale = self._problem, scale
         layout = self._layout = _Layout(problem)
-        identity = sparse.identity(layout.free.size, format="csr")
-        bounded = sparse.vstack([layout.matrix, identity], format="csr")
-        lower, upper = self._bounds()
+        lower, upper = _bounds(problem)
         equations = np.concatenate([layout.equations, np.zeros_like(layout.free)])
-        self._capped = np.concatenate(
-            [np.flatnonzero(equations), np.flatnonzero((lower < upper) & np.isfinite(upper))]
-        )
-        self._floored = np.flatnonzero((lower < upper) & np.isfinite(lower))
-        pick = sparse.identity(lower.size, format="csr")
-        self._sides = sparse.vstack([pick[self._capped], -pick[self._floored]], format="csr")
-        count = len(problem.cones)
-        conic = sparse.kron(sparse.identity(count), sparse.csr_matrix(_ROTATION), format="csr")
-        self._matrix = sparse.vstack(
-            [self._sides @ bounded, -conic @ identity[problem.cones.ravel()]], format="csc"
-        )
+        capped, floored = (lower < upper) & np.isfinite([upper, lower])
+        zeros, caps = int(equations.sum()), int(capped.sum())
+        self._cap = np.maximum(_numbered(equations), _numbered(capped, zeros))
+        self._floor = _numbered(floored, zeros + caps)
+        self._linear = zeros + caps + int(floored.sum())
+
+        variables, count = np.arange(layout.free.size), len(problem.cones)
+        bounded = np.concatenate([problem.entry_rows, problem.row_lower.size + variables])
+        columns = np.concatenate([problem.entry_columns, variables])
+        entries = np.concatenate([problem.entries, np.ones(variables.size)])
+        line, member = np.nonzero(_ROTATION)
+        conic = self._linear + 4 * np.arange(count)[:, None] + line
+        rows = np.concatenate([self._cap[bounded], self._floor[bounded], conic.ravel()])
+        columns = np.concatenate([columns, columns, problem.cones[:, member].ravel()])
+        entries = np.concatenate([entries, -entries, np.tile(-_ROTATION[line, member], count)])
         cones = [
-            clarabel.ZeroConeT(int(equations.sum())),
-            clarabel.NonnegativeConeT(self._sides.shape[0] - int(equations.sum())),
+            clarabel.ZeroConeT(zeros),
+            clarabel.NonnegativeConeT(self._linear - zeros),
             *[clarabel.SecondOrderConeT(4)] * count,
         ]
         self._solver = clarabel.DefaultSolver(
-            *self._objective().values(),
-            self._matrix[:, layout.free].sorted_indices(),
+            layout.hessian(scale),
+            scale * problem.cost[layout.free],
+            layout.matrix(rows, columns, entries, self._linear + 4 * count),
             self._rhs(),
             cones,
-            _clarabel_settings(),
-        )
-
-    def _objective(self) -> dict[str, object]:
-        hessian, cost = self._layout.hessian(self._problem), self._problem.cost[self._layout.free]
-        return {"P": self._scale * hessian, "q": self._scale * cost}
-
-    def _bounds(self) -> tuple[Floats, Floats]:
-        problem = self._problem
-        return (
-            np.concatenate([problem.row_lower, problem.lower]),
-            np.concatenate([problem.row_upper, problem.upper]),
+            _clarabel_settings(refine),
         )
 
     def _rhs(self) -> Floats:
-        lower, upper = self._bounds()
-        conic = np.zeros(self._problem.cones.size)
-        sides = np.concatenate([upper[self._capped], -lower[self._floored], conic])
-        rhs: Floats = sides - self._matrix @ self._layout.fixed_values(self._problem)
-        return rhs
+        problem = self._problem
+        fixed = self._layout.fixed_values(problem)
+        lower, upper = _bounds(problem) - np.concatenate([problem.row_values(fixed), fixed])
+        linear = np.zeros(self._linear + 1)
+        linear[self._cap], linear[self._floor] = upper, -lower
+        return np.concatenate([linear[:-1], (fixed[problem.cones] @ _ROTATION.T).ravel()])
 
 
-def _clarabel_settings() -> "clarabel.DefaultSettings":
+def _clarabel_settings(refine: bool) -> "clarabel.DefaultSettings":
     settings = clarabel.DefaultSettings()
     settings.verbose = False
+    settings.iterative_refinement_enable = refine
     settings.presolve_enable = settings.chordal_decomposition_enable = False  # both bar `update`
     settings.direct_solve_method = "qdldl"  # one thread, so that runs repeat to the bit
     # "Almost solved" is accepted, so it must mean good to about a watt.

@@ -139,6 +139,10 @@ class Problem:
         shape = (self.row_lower.size, self.cost.size)
         return sparse.csc_matrix((self.entries, (self.entry_rows, self.entry_columns)), shape)
 
+    def row_values(self, values: Floats) -> Floats:
+        terms = self.entries * values[self.entry_columns]
+        return np.bincount(self.entry_rows, terms, self.row_lower.size).astype(np.float64)
+
     def objective(self, values: Floats) -> float:
         return float(self.cost @ values + self.curvature @ values**2 / 2)
 

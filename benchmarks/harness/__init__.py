@@ -1,0 +1,1 @@
+"""What the benchmarks share: measuring, and the scripts that a user would write instead."""
