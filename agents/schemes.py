@@ -10,6 +10,7 @@ from flexcosim.agents.plugins import Registry
 from flexcosim.agents.solving.problem import Problem, stack
 from flexcosim.agents.solving.solver import Solver
 from flexcosim.agents.solving.tightening import Tightener
+from flexcosim.protocols.acceleration import Accelerator
 from flexcosim.protocols.admm import AdmmSettings, cold_start, negotiate
 from flexcosim.protocols.bus import TSO, Conversation, ask, ask_one, tell
 from flexcosim.protocols.closing import award, firm_up
@@ -71,10 +72,11 @@ class Admm(Scheme):
     def __init__(self, dsos: Sequence[str], rules: MarketRules) -> None:
         super().__init__(dsos, rules)
         self._start = cold_start(len(dsos), rules.admm)
+        self._accelerator = Accelerator() if rules.admm.warm_start else None
 
     def clear(self) -> Conversation[Clearing]:
         settings = self.rules.admm
-        outcome = yield from negotiate(self.dsos, self._start, settings)
+        outcome = yield from negotiate(self.dsos, self._start, settings, self._accelerator)
         if settings.warm_start:
             self._start = outcome.consensus
         return (yield from firm_up(self.dsos, outcome, self.rules.unserved_price))

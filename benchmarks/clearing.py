@@ -6,8 +6,7 @@ from harness.measure import agree, measure
 
 import flexcosim
 
-PENALTIES = (0.5, 1, 2, 4, 8, 16)
-SAMPLE = 12  # PTUs: on these the peer's penalty is chosen
+PENALTIES = (0.25, 0.5, 1, 2, 4)
 GENCOS = pd.DataFrame(
     {
         "bus": [1, 2, 22, 27, 23, 13],

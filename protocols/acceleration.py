@@ -28,9 +28,15 @@ class Consensus:
 
 
 class Accelerator:
+    """The next PTU often has the same bids at the margin, so what it has learned is kept."""
+
     def __init__(self) -> None:
-        self._points: list[Floats] = []
-        self._steps: list[Floats] = []
+        self._moves: list[Floats] = []  # of the signal from round to round
+        self._changes: list[Floats] = []  # of the step that each move brought
+        self.start_clearing()
+
+    def start_clearing(self) -> None:
+        self._last: tuple[Floats, Floats] | None = None  # the point and the step
         self._before_jump: Consensus | None = None
         self._leaning = self._streak = self._last_move = 0
         self._patience = 1
@@ -40,20 +46,22 @@ class Accelerator:
         point = _as_vector(sent)
         step = _as_vector(result) - point
         retreat, self._before_jump = self._before_jump, None
-        if retreat and np.linalg.norm(step) > np.linalg.norm(self._steps[-1]):
-            self._points, self._steps = self._points[-1:], self._steps[-1:]
+        if retreat and self._last and np.linalg.norm(step) > np.linalg.norm(self._last[1]):
+            self._moves, self._changes = [], []
             return retreat  # the jump made things worse
 
         if move := self._balance(sent, result):
-            self._points, self._steps = [], []
+            self._moves, self._changes, self._last = [], [], None
             return replace(result, rho=np.clip(result.rho * _RHO_STEP**move, *_RHO_RANGE))
 
-        self._points = [*self._points[-_MEMORY:], point]
-        self._steps = [*self._steps[-_MEMORY:], step]
-        if len(self._points) == 1:
+        if self._last is not None:
+            self._moves = [*self._moves, point - self._last[0]][-_MEMORY:]
+            self._changes = [*self._changes, step - self._last[1]][-_MEMORY:]
+        self._last = point, step
+        if not self._moves:
             return result
         self._before_jump = result
-        price, target = np.split(point + step + self._jump(), 2)
+        price, target = np.split(point + step + self._jump(step), 2)
         return Consensus(price * np.sqrt(sent.rho), target / np.sqrt(sent.rho), sent.rho)
 
     def _balance(self, sent: Consensus, result: Consensus) -> int:
@@ -70,13 +78,15 @@ class Accelerator:
         self._last_move = leaning
         return leaning
 
-    def _jump(self) -> Floats:
+    def _jump(self, step: Floats) -> Floats:
         """The mix of past rounds whose step would be shortest, by regularised least squares."""
-        moves, changes = np.diff(self._points, axis=0), np.diff(self._steps, axis=0)
+        moves, changes = np.array(self._moves), np.array(self._changes)
+        lengths = np.maximum(np.linalg.norm(moves, axis=1, keepdims=True), 1e-100)
+        moves, changes = moves / lengths, changes / lengths  # or the ridge would drown short ones
         ridge = 1e-6 * (np.sum(moves**2) + np.sum(changes**2)) + 1e-24
         gram = changes @ changes.T + ridge * np.eye(len(changes))
-        jump: Floats = -np.linalg.solve(gram, changes @ self._steps[-1]) @ (moves + changes)
-        longest = _LONGEST_JUMP * float(np.linalg.norm(self._steps[-1]))
+        jump: Floats = -np.linalg.solve(gram, changes @ step) @ (moves + changes)
+        longest = _LONGEST_JUMP * float(np.linalg.norm(step))
         return jump * min(1.0, longest / max(float(np.linalg.norm(jump)), 1e-300))
 
 

@@ -38,10 +38,14 @@ def cold_start(dsos: int, settings: AdmmSettings) -> Consensus:
 
 
 def negotiate(
-    dsos: Sequence[str], start: Consensus, settings: AdmmSettings
+    dsos: Sequence[str],
+    start: Consensus,
+    settings: AdmmSettings,
+    accelerator: Accelerator | None = None,
 ) -> Conversation[AdmmOutcome]:
     """Run rounds until both sides propose the same quantities, or the rounds run out."""
-    now, rounds, accelerator = start, 0, Accelerator()
+    now, rounds, accelerator = start, 0, accelerator or Accelerator()
+    accelerator.start_clearing()
     while True:
         rounds += 1
         proposals = yield from ask(_signals(dsos, now), Proposal)

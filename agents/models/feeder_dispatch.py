@@ -44,6 +44,7 @@ class FeederDispatch:
         self._grid_problem = branch_flow_problem(feeder)
         self._grid_problem.cost[self._grid_problem["unserved"]] = unserved_price
         self._tightener = Tightener()
+        self._solved: tuple[Setpoints, Flow] | None = None
 
     def open(
         self,
@@ -195,8 +196,11 @@ class FeederDispatch:
             ) from None
 
     def _flow(self, setpoints: Setpoints) -> Flow:
-        loads = self._feeder.net_loads(self._now.load_mw, self._now.load_mvar, **vars(setpoints))
-        return self._power_flow.solve(*loads)
+        if self._solved is None or self._solved[0] is not setpoints:
+            now = self._now
+            loads = self._feeder.net_loads(now.load_mw, now.load_mvar, **vars(setpoints))
+            self._solved = setpoints, self._power_flow.solve(*loads)
+        return self._solved[1]
 
 
 def _with_award(problem: Problem) -> Problem:

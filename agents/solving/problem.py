@@ -144,7 +144,8 @@ class Problem:
         return np.bincount(self.entry_rows, terms, self.row_lower.size).astype(np.float64)
 
     def objective(self, values: Floats) -> float:
-        return float(self.cost @ values + self.curvature @ values**2 / 2)
+        # Not by BLAS, whose threads take longer to start than this takes.
+        return float(((self.cost + self.curvature * values / 2) * values).sum())
 
     def pack(self) -> SparseProblem:
         return SparseProblem(**vars(self))

@@ -59,6 +59,8 @@ class Tightener:
 
     def _solve_penalised(self, solver: Solver) -> Solution:
         problem = solver.problem
+        if not self._penalty.any():
+            return solver.solve()
         tangent = np.column_stack(
             [np.ones(len(self._point)), (self._point**2).sum(axis=1), -2 * self._point]
         )

@@ -4,7 +4,7 @@ import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from time import perf_counter
+from time import perf_counter, process_time
 
 _inside = 0.0
 
@@ -26,9 +26,10 @@ def agree(ours, theirs, tolerance):
 def _measured(prepare, args):
     _time_solvers()
     work = prepare(*args)
-    before, start = _inside, perf_counter()
+    before, start, busy = _inside, perf_counter(), process_time()
     found = work()
     seconds = perf_counter() - start
+    found["cpu_seconds"] = process_time() - busy  # far below `seconds` if the machine was busy
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
     return {"seconds": seconds, "in_solvers": (_inside - before) / seconds, "gb": gigabytes} | found

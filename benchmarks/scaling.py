@@ -1,0 +1,164 @@
+"""How time and memory grow with batteries, DSOs and days. With `--huge`, also 100,000 batteries."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+import pandas as pd
+from harness.measure import agree, measure
+
+import flexcosim
+
+PER_AGGREGATOR = 100
+
+
+def fleet(batteries):
+    """A root over aggregators of 100 batteries each flattens a noisy daily flow."""
+    battery = {
+        "count": PER_AGGREGATOR,
+        "power_mw": {"uniform": [0.003, 0.03]},
+        "capacity_mwh": {"uniform": [0.005, 0.04]},
+        "soc": {"uniform": [0.2, 0.8]},
+    }
+    flow = {"synthetic": "load", "scale": 0.028 * batteries, "offset": -0.016 * batteries}
+    groups = [
+        {"name": f"group{i}", "parent": "root", "batteries": [battery]}
+        for i in range(batteries // PER_AGGREGATOR)
+    ]
+    return {
+        "format": 1,
+        "time": {"start": "2024-01-02"},
+        "forecasts": {"error_hours": 0.5},
+        "aggregation": {"base_flow_mw": flow, "noise_mw": 0.005 * batteries},
+        "aggregators": [{"name": "root"}, *groups],
+    }
+
+
+def _setup(batteries):
+    from flexcosim.sims.scenario.load import load
+    from flexcosim.sims.studies.aggregation_setups import main_setup
+
+    loaded = load(fleet(batteries), {})
+    return loaded.scenario, main_setup(loaded.scenario, loaded.horizon)
+
+
+def exact(batteries):
+    """With the replay on the plant, but without the monolithic plan that a study adds."""
+    from flexcosim.sims.world.cast import make_procedure
+    from flexcosim.sims.world.flattening import flatten
+
+    scenario, setup = _setup(batteries)
+
+    def work():
+        flow = setup.base_flow_mw
+        found = flatten(setup.tree, setup.root, flow, make_procedure(scenario), setup.horizon)
+        return {"objective": float(np.sum((flow + found.metered_mw[setup.root]) ** 2))}
+
+    return work
+
+
+def monolithic_in_cvxpy(batteries):
+    import cvxpy as cp
+
+    _, setup = _setup(batteries)
+    fleets = [fleet for node in setup.tree.nodes.values() for fleet in node.fleets]
+    limit, capacity, soc = (
+        np.concatenate([getattr(fleet, name) for fleet in fleets])[:, None]
+        for name in ("power_mw", "capacity_mwh", "initial_state")
+    )
+
+    def work():
+        energy = cp.Variable((batteries, 96), bounds=[0, np.repeat(capacity, 96, axis=1)])
+        power = cp.diff(cp.hstack([soc * capacity, energy]), axis=1) / setup.horizon.hours
+        squares = cp.sum_squares(setup.base_flow_mw + cp.sum(power, axis=0))
+        problem = cp.Problem(cp.Minimize(squares), [power <= limit, power >= -limit])
+        return {"objective": problem.solve(cp.CLARABEL)}
+
+    return work
+
+
+def on_case118(dsos, grid):
+    """Each DSO is the first one of Jiang et al., at one of the buses with most load."""
+    buses = [59, 116, 90, 80, 54, 42, 15, 49, 56, 60, 62, 78, 11, 74, 76, 27, 70, 40, 92, 112]
+    gencos = [
+        {"bus": bus, "max_mw": 400, "ramp_mw": 40, "bid": 36 + number}
+        for number, bus in enumerate([10, 12, 25, 26, 46, 49, 59, 61, 65, 66, 69, 80, 89, 100])
+    ]
+    load = {"load_profile": {"synthetic": "load"}, "load_error": 0.01}
+    units = [{"bus": 6, "max_mw": 6, "output_mw": 0}, {"bus": 30, "max_mw": 9, "output_mw": 0}]
+    feeders = [
+        {"name": f"dso{i}", "grid": "case33bw", "bus": bus, **load}
+        | {"generators": [unit | {"bid": 40 + i % 6} for unit in units]}
+        for i, bus in enumerate(buses[:dsos])
+    ]
+    scenario = {
+        "format": 1,
+        "time": {"start": "2024-01-02"},
+        "tso": {"grid": {"file": grid}, "gencos": gencos, **load},
+        "dsos": feeders,
+    }
+    study = flexcosim.study
+    return lambda: _keys(study("market", scenario))
+
+
+def demo(days):
+    run = flexcosim.run
+    return lambda: _keys(run("demo", overrides={"time.days": days}))
+
+
+def _keys(results):
+    tables = sum(table.memory_usage(deep=True).sum() for table in results.tables.values())
+    keys = ("rounds_median", "unconverged_ptus", "messages", "bytes")
+    return {key: results.summary[key] for key in keys} | {"tables_gb": tables / 1e9}
+
+
+def show(title, rows):
+    table = pd.DataFrame(rows).T
+    table["ratio"] = table["seconds"] / table["seconds"].iloc[0]
+    print(f"\n{title}", table.to_string(float_format="{:.5g}".format), sep="\n", flush=True)
+
+
+def batteries():
+    sizes = [1000, 10_000, *[100_000] * ("--huge" in sys.argv)]
+    rows = {size: measure(exact, size) for size in sizes}
+    rows["1000 in CVXPY"] = peer = measure(monolithic_in_cvxpy, 1000)
+    agree(rows[1000]["objective"], peer["objective"], 1e-3)
+    show("Batteries under `exact` (targets: CVXPY above 1; 10,000 at most 13, in 4 GB)", rows)
+
+
+def dsos():
+    import pandapower.networks
+
+    with tempfile.TemporaryDirectory() as folder:
+        grid = str(Path(folder, "case118.json"))
+        net = pandapower.networks.case118()
+        pandapower.to_json(net, grid)
+        show(
+            "DSOs on case118 (target: at most 13)",
+            {n: measure(on_case118, n, grid) for n in (2, 20)},
+        )
+
+
+def days():
+    rows = {count: measure(demo, count) for count in (1, 10)}
+    show("Days of the demo (targets: one in 30 s, half in solvers; ten at most 11)", rows)
+
+
+def help_text():
+    def once():
+        start = perf_counter()
+        subprocess.run(
+            [sys.executable, "-m", "flexcosim", "--help"], check=True, capture_output=True
+        )
+        return perf_counter() - start
+
+    print(f"\n--help: {np.median([once() for _ in range(5)]):.2f} s (target: under 0.5)")
+
+
+if __name__ == "__main__":
+    for part in (help_text, batteries, dsos, days):
+        if part.__name__ in sys.argv or not {*sys.argv[1:]} - {"--huge"}:
+            part()
