@@ -54,7 +54,8 @@ def test_each_kind_of_input_is_told_apart(tmp_path):
     for source, expected in (
         (tmp_path / "b.csv", {"kind": "fleet", "list": "batteries", "devices": 30}),
         ("case33bw", {"kind": "grid", "losses_mw": pytest.approx(0.20268, abs=1e-5)}),
-        ("demo", {"kind": "scenario", "ptus": 96, "aggregators": 5}),
+        ("demo", {"kind": "scenario", "ptus": 96, "aggregators": 5, "fsps": 1}),
+        ("gusain", {"kind": "scenario", "aggregators": 0, "fsps": 1}),
     ):
         found = json.loads(call(source, "--json").stdout)
         assert {key: found[key] for key in expected} == expected
@@ -65,3 +66,11 @@ def test_a_scenario_is_checked_as_a_run_checks_it():
     result = call("demo", "--set", "aggregators.farms.bus=41")
     assert result.exit_code == 2
     assert "aggregators[3].bus is 41" in result.stderr
+
+
+def test_a_files_text_never_steers_the_terminal(tmp_path):
+    (tmp_path / "in.csv").write_text("t,\x1b]0;x\x1b[2J[bold]v\n2024-01-02 00:00,1\n")
+    for options in ([], ["--json"], ["--column", "other"]):
+        output = call(tmp_path / "in.csv", *options).output
+        assert "[2J[bold]v" in output
+        assert "\x1b" not in output
