@@ -1,5 +1,7 @@
 """A day's 96 ADMM clearings, against the same market written in CVXPY."""
 
+from time import perf_counter
+
 import numpy as np
 import pandas as pd
 from harness.measure import agree, measure
@@ -41,13 +43,23 @@ def scenario():
 
 
 def ours():
-    study = flexcosim.study
+    """The whole study. The part that the peer does too is the market operator's conversation."""
+    from flexcosim.protocols.bus import Bus
+
+    study, carry, clearings = flexcosim.study, Bus._carry, []
+
+    def timed(bus, leader, *rest):
+        start = perf_counter()
+        outcome = carry(bus, leader, *rest)
+        clearings.append((perf_counter() - start) * (leader == "market"))
+        return outcome
 
     def work():
+        Bus._carry = timed
         results = study("market", scenario())
         rounds = results.tables["market"]["rounds"]
         found = {"cost": results.summary["cost"], "rounds": rounds.median()}
-        return found | {"tables": results.tables}
+        return found | {"tables": results.tables, "clearings": sum(clearings)}
 
     return work
 
@@ -76,12 +88,12 @@ def inputs(tables):
     return {"gencos": gencos, "dsos": dsos, "need_mw": need, "hours": 0.25}
 
 
-def peer(data, rho, parametrised, ptus):
+def peer(data, rho, parametrised):
     from harness.admm_peer import clear_day
 
     def work():
-        cost, rounds = clear_day(data, rho, parametrised, ptus)
-        return {"cost": cost, "rounds": np.median(rounds), "all_rounds": sum(rounds)}
+        cost, rounds = clear_day(data, rho, parametrised)
+        return {"cost": cost, "rounds": np.median(rounds)}
 
     return work
 
@@ -89,12 +101,15 @@ def peer(data, rho, parametrised, ptus):
 if __name__ == "__main__":
     rows = {"flexcosim": measure(ours)}
     data = inputs(rows["flexcosim"].pop("tables"))
-    tried = {rho: measure(peer, data, rho, True, 96)["all_rounds"] for rho in PENALTIES}
-    rho = min(tried, key=tried.get)
-    print("The peer's rounds in the day, by penalty:", tried)
-    rows["CVXPY, parametrised (target: 4)"] = measure(peer, data, rho, True, 96)
-    rows["CVXPY, rebuilt (target: 10)"] = measure(peer, data, rho, False, 96)
-    table = pd.DataFrame(rows).T.drop(columns="all_rounds")
-    table["ratio"] = table["seconds"] / table["seconds"]["flexcosim"]
+    clearings = rows["flexcosim"].pop("clearings")
+    tried = {rho: measure(peer, data, rho, True) for rho in PENALTIES}
+    rho = min(tried, key=lambda rho: tried[rho]["seconds"])
+    print("The peer's seconds by penalty:", {r: round(t["seconds"], 1) for r, t in tried.items()})
+    print(f"Of flexcosim's time, the clearings take {clearings:.2f} s.")
+    rows["CVXPY, parametrised (target: 4)"] = tried[rho]
+    rows["CVXPY, rebuilt (target: 10)"] = measure(peer, data, rho, False)
+    table = pd.DataFrame(rows).T
+    table["to_study"] = table["seconds"] / table["seconds"]["flexcosim"]
+    table["to_clearings"] = table["seconds"] / clearings
     table["difference"] = [agree(table["cost"]["flexcosim"], cost, 1e-3) for cost in table["cost"]]
     print(table.to_string(float_format="{:.4g}".format))

@@ -1,21 +1,8 @@
-"""The demo day under each scheme, and ADMM's rounds on the case of Jiang et al."""
-
-from time import perf_counter
+"""ADMM's rounds on the case of Jiang et al."""
 
 import pandas as pd
 
 import flexcosim
-
-
-def demo_day() -> pd.DataFrame:
-    rows = {}
-    for scheme in ("tso-only", "monolithic", "admm"):
-        start = perf_counter()
-        summary = flexcosim.run("demo", scheme=scheme).summary
-        keys = ("cost", "dso_flexibility_mwh", "rounds_median", "messages")
-        rows[scheme] = {key: summary[key] for key in keys} | {"seconds": perf_counter() - start}
-    table = pd.DataFrame(rows).T
-    return table.assign(time_ratio=table["seconds"] / table["seconds"]["tso-only"])
 
 
 def rounds() -> pd.DataFrame:
@@ -31,5 +18,4 @@ def rounds() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    print("ADMM on jiang", rounds().to_string(index=False), sep="\n")  # also loads the solvers
-    print("\nThe demo day (target: under 60 s)", demo_day().round(1).to_string(), sep="\n")
+    print("ADMM on jiang", rounds().to_string(index=False), sep="\n")

@@ -67,14 +67,13 @@ class Dso(Party):
         return cp.Problem(cp.Minimize(self.cost + penalty), limits)
 
 
-def clear_day(data, rho, parametrised, ptus):
+def clear_day(data, rho, parametrised):
     """The cost of redispatch, and each PTU's rounds."""
     gencos = data["gencos"]
     tso, dsos = Tso(gencos, rho, parametrised), [Dso(d, rho, parametrised) for d in data["dsos"]]
     price, target = np.zeros((2, len(dsos)))
     cost, rounds, last = 0.0, [], gencos["scheduled_mw"][0]
-    for t in range(ptus):
-        scheduled = gencos["scheduled_mw"][t]
+    for t, scheduled in enumerate(gencos["scheduled_mw"]):
         room = {
             "lowest": np.maximum(last - gencos["ramp_mw"], 0) - scheduled,
             "highest": np.minimum(last + gencos["ramp_mw"], gencos["max_mw"]) - scheduled,

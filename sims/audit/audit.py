@@ -57,7 +57,7 @@ def audit(results: Results | str | os.PathLike[str]) -> Results:
 def situations(run: Results) -> Iterator[tuple[str, View, Truth]]:
     """For each day and subject: its kind, what its observer knows, and the truth."""
     loaded = load(run.scenario, {})
-    feeders = make_feeders(loaded.scenario, loaded.horizon)
+    feeders = make_feeders(loaded.scenario, loaded.horizon, with_fsps=True)
     tree = feeders.tree
     observers = {**dict.fromkeys(feeders.dsos, MARKET), **dict(tree.links())}
     for day in loaded.horizon.days():

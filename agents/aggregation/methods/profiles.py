@@ -83,8 +83,6 @@ class _ByProfiles(Method):
 class Exact(_ByProfiles):
     """Starts from the baseline, and adds a profile in each round."""
 
-    _solver: Solver | None  # kept between rounds, if it has no children
-
     @classmethod
     def collect(
         cls, names: Sequence[str], request: OfferRequest, periods: int, hours: float
@@ -112,7 +110,7 @@ class Exact(_ByProfiles):
     def _start_from(self, devices_mw: Floats) -> ProfileOffer:
         """The present plan needs no solver: it is known that the devices can follow it."""
         own, weights = self.portfolio, {name: np.ones(1) for name in self.names}
-        self._profiles, self._solver = [], None
+        self._profiles = []
         power, cost = self.children.first()
         power = power + devices_mw.sum(axis=0)
         return self._offer(
@@ -130,13 +128,11 @@ class Exact(_ByProfiles):
         if self.names:
             solution, unsettled = yield from self.children.refine(goal)
             return self._offer([self._profile(solution)], unsettled)
-        if repeated and self._solver:
+        if repeated and len(self._profiles) > 1:
             return self._offer(self._profiles[-1:])
-        self._solver = self._solver or Solver(
-            self.children.problem(goal), goal.subject, central=True
-        )
-        aim(self._solver.problem, query.target_mw, query.weight, query.price)
-        return self._offer([self._profile(self._solver.solve())])
+        # A solver kept between rounds would save a sixth of the time, at 200 kB a device.
+        solver = Solver(self.children.problem(goal), goal.subject, central=True)
+        return self._offer([self._profile(solver.solve())])
 
     def _follow(self, devices_mw: Floats) -> None:
         """A mean that would overfill a lossy battery is replaced by a plan that does not."""
