@@ -1,14 +1,21 @@
 """The keys of flexibility service providers, their resources, and their assessment."""
 
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.scenario.base import Name, NonNegative, Positive, Series, Share, Table
+from flexcosim.sims.scenario.base import (
+    FileSeries,
+    Name,
+    NonNegative,
+    Positive,
+    Series,
+    Share,
+    Table,
+)
 from flexcosim.sims.scenario.devices import Connection, Device, Efficiency, LocalTime
-from flexcosim.sims.scenario.tables import read_table
+from flexcosim.sims.scenario.explain import validated
 
 
 class Ramped(Device):
@@ -150,22 +157,21 @@ class FspSpec(Connection):
 
 
 def _split_columns(given: Any) -> Any:
-    """One file stands for a series in each column after its first, which holds the time."""
+    """One file stands for a series in each of its columns of values."""
     if not isinstance(given, dict):
         return given
     if not isinstance(given.get("file"), str):
         raise ValueError("must be a list of series, or a table with a file")
     if "column" in given:
         return [given]
+    from flexcosim.sims.readers.timeline import value_columns  # the readers import the schema
+
     try:
-        table = read_table(Path(given["file"]))
-        where = given.get("where")
-        filters = [table.column(name) for name in where] if isinstance(where, dict) else []
+        names = value_columns(validated(FileSeries, given))
     except InputError as error:
         raise ValueError(f"cannot be read: {str(error).rstrip('.')}") from None
-    names = [name for column, name in enumerate(table.header) if column not in (0, *filters)]
     if not names:
-        raise ValueError(f"needs a column for each scenario, and {table.path} has none")
+        raise ValueError(f"needs a column for each scenario, and {given['file']} has none")
     return [given | {"column": name} for name in names]
 
 

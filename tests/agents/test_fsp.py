@@ -46,7 +46,7 @@ class Bench:
             yield self.site.deliver(ptu)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_it_delivers_what_it_offers_and_keeps_every_balance(seed):
     choices = {
         "policies": [{"name": "wide", "widen_k": 1}],

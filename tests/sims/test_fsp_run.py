@@ -140,7 +140,10 @@ def test_it_survives_a_bad_wire_under_protections(protections):
 
 
 def test_the_audit_shows_what_its_dso_heard(unbroken):
-    heard = flexcosim.audit(unbroken).tables["received"].query("sender == 'fsp'")
+    tables = flexcosim.audit(unbroken).tables
+    guesses = tables["inferences"].query("subject == 'fsp' and secret == 'battery_sizes'")
+    assert set(guesses.observer) == {"north"}
+    heard = tables["received"].query("sender == 'fsp'")
     assert set(heard.party) == {"north"}
     assert set(heard.type) == {"Prognosis", "ProfileOffer", "Valuation", "BidCurve"}
 
