@@ -109,6 +109,19 @@ def demo(days):
     return lambda: _keys(run("demo", overrides={"time.days": days}))
 
 
+def two_large_fleets(engine):
+    """The cluster's start is part of the time."""
+    battery = fleet(PER_AGGREGATOR)["aggregators"][1]["batteries"][0] | {"count": 1500}
+    battery |= {"power_mw": {"uniform": [1e-4, 5e-4]}, "capacity_mwh": {"uniform": [2e-4, 1e-3]}}
+    both = [
+        {"name": f"fleet{bus}", "parent": "adn1", "bus": bus, "batteries": [battery]}
+        for bus in (2, 3)
+    ]
+    keys = {"time.periods": 48, "prices.energy": {"synthetic": "price"}, "aggregators": both}
+    run, keys = flexcosim.run, keys | {"market.scheme": "hierarchical", "prices.reserve_up": 10}
+    return lambda: {"cost": run("jiang", overrides=keys, engine=engine).summary["cost"]}
+
+
 def _keys(results):
     tables = sum(table.memory_usage(deep=True).sum() for table in results.tables.values())
     keys = ("rounds_median", "unconverged_ptus", "messages", "bytes")
@@ -147,6 +160,12 @@ def days():
     show("Days of the demo (targets: one in 30 s, half in solvers; ten at most 11)", rows)
 
 
+def actors():
+    rows = {engine: measure(two_large_fleets, engine) for engine in ("local", "dask")}
+    agree(rows["dask"]["cost"], rows["local"]["cost"], 0)
+    show("Two fleets of 1,500 batteries, in one process and as actors", rows)
+
+
 def help_text():
     def once():
         start = perf_counter()
@@ -159,6 +178,6 @@ def help_text():
 
 
 if __name__ == "__main__":
-    for part in (help_text, batteries, dsos, days):
+    for part in (help_text, batteries, dsos, days, actors):
         if part.__name__ in sys.argv or not {*sys.argv[1:]} - {"--huge"}:
             part()

@@ -87,6 +87,12 @@ def study(
     if stage not in _STUDIES:
         raise InputError(f'there is no study "{stage}". {nearest(stage, list(_STUDIES))}')
     loaded = _load(scenario, scheme, method, seed, overrides)
+    given = loaded.scenario
+    if stage != "market" and (given.faults.present or given.protections.present):
+        raise InputError(
+            f"{loaded.label}: `study {stage}` simulates no faults or protections. "
+            "Take them out, or use `run`."
+        )
     return make_results(loaded, f"study {stage}", *_STUDIES[stage](loaded, progress))
 
 

@@ -27,6 +27,10 @@ class Protections(Table):
         20.0, description="The most that one device is taken to change a profile, over a day."
     )
 
+    @property
+    def present(self) -> bool:
+        return self != Protections(sensitivity_kwh=self.sensitivity_kwh)
+
 
 class Silence(Table):
     party: Name = Field(description="A DSO, an aggregator, `tso` or `market`.")

@@ -109,3 +109,9 @@ def test_a_message_fails_as_often_as_all_its_copies_are_lost():
 def test_a_silence_names_a_party():
     with pytest.raises(flexcosim.InputError, match=r'silences\[0\].party is "nort".*"north"'):
         flexcosim.run(system(silences=[{"party": "nort", "start": 1, "ptus": 1}]))
+
+
+@pytest.mark.parametrize("key", ["faults.loss", "protections.epsilon"])
+def test_a_study_that_would_ignore_them_refuses_them(key):
+    with pytest.raises(flexcosim.InputError, match="simulates no faults or protections"):
+        flexcosim.study("activation", "wen", overrides={key: 0.5})
