@@ -61,7 +61,7 @@ class Guarding:
 
 
 def check_protections(keys: Protections, method: str) -> None:
-    if method == MONOLITHIC and keys != Protections(sensitivity_kwh=keys.sensitivity_kwh):
+    if method == MONOLITHIC and keys.present:
         raise InputError("protections are on, but under the monolithic scheme all is disclosed.")
     if keys.masked_sums and method not in ("inner", "exact"):
         raise InputError(
