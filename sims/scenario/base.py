@@ -17,7 +17,19 @@ from pydantic import (
 )
 from pydantic_core import PydanticCustomError
 
-Positive: TypeAlias = Annotated[float, Field(gt=0)]
+
+def at_least(least: float) -> AfterValidator:
+    """For a positive number that the models divide by."""
+
+    def check(value: float) -> float:
+        if value < least:
+            raise ValueError(f"is {value:g}, below the limit of {least:g}. Check its unit")
+        return value
+
+    return AfterValidator(check)
+
+
+Positive: TypeAlias = Annotated[float, Field(gt=0), at_least(1e-15)]
 NonNegative: TypeAlias = Annotated[float, Field(ge=0)]
 Share: TypeAlias = Annotated[float, Field(ge=0, le=1)]
 

@@ -13,11 +13,12 @@ from flexcosim.sims.scenario.base import (
     Share,
     Table,
     TableFile,
+    at_least,
 )
 from flexcosim.sims.scenario.prosumers import AdjustableLoad, Appliance
 
 T = TypeVar("T")
-Efficiency: TypeAlias = Annotated[float, Field(gt=0, le=1)]
+Efficiency: TypeAlias = Annotated[float, Field(gt=0, le=1), at_least(0.01)]
 Count: TypeAlias = Annotated[int, Field(ge=1, le=1_000_000)]
 
 
