@@ -66,4 +66,4 @@ def _rounded(array: np.ndarray) -> Any:
     finite = np.isfinite(array)
     whole_digits = len(str(int(np.abs(array).max(where=finite, initial=0))))
     rounded = array.round(min(_DECIMALS, max(_DIGITS - whole_digits, 2))) + 0.0
-    return (rounded if finite.all() else np.where(finite, rounded.astype(object), None)).tolist()
+    return (rounded if finite.all() else np.where(finite, rounded, np.array(None))).tolist()

@@ -24,7 +24,8 @@ def _trees(graph: nx.Graph, roots: list[int]) -> Floats:
     for root in roots:
         if not np.isnan(points[root, 0]):
             continue
-        tree, reach = nx.bfs_tree(graph, root), {}
+        tree = nx.bfs_tree(graph, root)
+        reach: dict[int, int] = {}
         for bus in reversed(list(tree)):
             reach[bus] = 1 + max((reach[child] for child in tree[bus]), default=0)
         waiting = [(root, 0)]

@@ -116,9 +116,9 @@ def _diagram(stored: Stored, lanes: dict[str, str], messages: list[Any]) -> Spec
     traces = [t for name, own in sent.items() for t in _arrows(own, name, stored.colour(name))]
     traces.append(_headlines([arrow for own in sent.values() for arrow in own if arrow.headline]))
     fixed = {"zeroline": False, "fixedrange": True}
-    x_axis = {"tickvals": [*places.values()], "ticktext": [*places], "side": "top"}
+    x_axis: Spec = {"tickvals": [*places.values()], "ticktext": [*places], "side": "top"}
     x_axis |= {"range": [-0.4, len(places) - 0.6], "gridcolor": PALE, "gridwidth": 2, **fixed}
-    y_axis = {"tickvals": [*range(len(labels))], "ticktext": labels, "tickfont": {"size": 11}}
+    y_axis: Spec = {"tickvals": [*range(len(labels))], "ticktext": labels, "tickfont": {"size": 11}}
     y_axis |= {"range": [len(labels) - 0.4, -1], "showgrid": False, **fixed}
     layout = {"xaxis": x_axis, "yaxis": y_axis, "height": max(220, 80 + 20 * len(labels))}
     return {"data": traces, "layout": layout | {"showlegend": False}}
@@ -189,10 +189,11 @@ def convergence(stored: Stored, _: str) -> Frames:
     by_ptu = _by_ptu(log[log["type"].isin(["PriceSignal", "Proposal"])])
 
     def frame(ptu: int) -> Spec:
-        quantities, prices, gaps = [], [], []
+        quantities, prices, gaps, longest = [], [], [], 0
         for dso, found in _rounds(by_ptu.get(ptu, [])).items():
             (price, bought, sold), colour = np.transpose(found), stored.colour(dso)
             x, quiet = np.arange(len(found)) + 1, {"showlegend": False}
+            longest = max(longest, len(found))
             quantities += [
                 draw.dotted(x, sold, f"{dso} sells", colour),
                 draw.line(x, bought, f"TSO buys from {dso}", colour, dash="dot"),
@@ -201,7 +202,6 @@ def convergence(stored: Stored, _: str) -> Frames:
             gap = np.maximum(1000 * np.abs(bought - sold), 0.001)
             gaps.append(draw.dotted(x, gap, f"mismatch at {dso}", colour) | quiet)
         by_title = {"Flexibility (MW)": quantities, "Price (per MWh)": prices}
-        longest = max((len(trace["x"]) for trace in gaps), default=0)
         x_axis = draw.axis("Round", **({"dtick": 1} if longest < 8 else {}))
         spec = draw.panels(x_axis, by_title | {"Mismatch (kW)": gaps})
         spec["layout"]["yaxis3"] |= {"type": "log", "exponentformat": "power", "dtick": 2}

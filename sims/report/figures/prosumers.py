@@ -38,8 +38,9 @@ def request(stored: Stored, name: str) -> Spec:
 def commitment(stored: Stored, dso: str) -> Spec:
     plan, units = stored.by_ptu("dso_plans", dso=dso), stored.names("commitment", "unit", dso=dso)
     traces = [draw.columns(stored, plan["import_mw"], "import", GREY)]
-    chosen = {f"{len(units)} units": {}} if len(units) > _MOST_UNITS else {}
-    for at, (name, keys) in enumerate((chosen or {u: {"unit": u} for u in units}).items()):
+    apart = {unit: {"unit": unit} for unit in units}
+    shown = apart if len(units) <= _MOST_UNITS else {f"{len(units)} units": {}}
+    for at, (name, keys) in enumerate(shown.items()):
         output = stored.by_ptu("commitment", dso=dso, **keys)["output_mw"]
         traces.append(draw.columns(stored, output, name, palette(at)))
     if plan["unserved_mw"].max() > 1e-6:
