@@ -9,7 +9,7 @@ def _(mo):
     mo.md("""
     # A day in the market
 
-    **The wind departs from its forecast. What does the TSO gain if a DSO may help?**
+    **The wind departs from its forecast. What does the system gain if a DSO may help?**
 
     The day before, everybody makes a schedule. Then, in each program time unit (PTU), the TSO buys
     the flexibility that closes the gap: *upward* if power is short, *downward* in a surplus. Its

@@ -58,7 +58,7 @@ def _(flexcosim, method, small):
 def _(metered, mo, promised, results):
     mo.md(f"""
     The plan promises a largest flow of **{promised:.2f} MW**, and the meter shows
-    **{metered:.2f} MW**. The offers took {results.summary["bytes"]:,} bytes.
+    **{metered:.2f} MW**. The messages took {results.summary["bytes"]:,} bytes.
 
     In a sum, one battery's spare energy seems to feed the other's power. It cannot: once the small
     battery is empty, only the large one's 1 MW is left. The other methods say more. `grouped` keeps

@@ -11,10 +11,10 @@ def _(mo):
 
     **A battery that gives now has less to give later. What should its flexibility be paid for?**
 
-    An aggregator has a battery, 20 EVs and 40 heat pumps. It offers ranges around its baseline: of
-    *power* in each hour, and of the *energy* taken up to each hour (Wen et al.). The DSO uses them
-    to shift consumption and to sell reserve. It pays for each range what one more unit would be
-    worth.
+    An aggregator has a battery, 20 EVs and 40 heat pumps. It can move in ranges around its
+    baseline: of *power* in each hour, and of the *energy* taken up to each hour (Wen et al.). The
+    DSO uses them to shift consumption and to sell reserve. It pays for each range what one more
+    unit would be worth.
     """)
     return
 

@@ -63,8 +63,8 @@ def _(homes, mo):
     Both directions added, {1000 * homes.summary["request_mwh"]:.0f} kWh are asked. Appliances move
     {1000 * homes.summary["day_ahead_mwh"]:.0f} kWh and lights
     {1000 * homes.summary["real_time_mwh"]:.0f} kWh. The request is missed by
-    **{1000 * homes.summary["rest_mwh"]:.0f} kWh**. The aggregator buys from an owner only where
-    that is cheaper than the penalty.
+    **{1000 * homes.summary["rest_mwh"]:.0f} kWh**. (Moves can overshoot, so these need not add up.)
+    The aggregator pays an owner only where that is cheaper than the penalty.
 
     ## Buildings: comfort
 

@@ -175,6 +175,10 @@ def _comparison(stored: Stored) -> Iterator[str]:
             if best != worst
             else f"Of the other cases, within all limits is {best}."
         )
+        if "gap_ci" in safe and best != worst:
+            ends = safe.iloc[[0, -1]]
+            if ends["gap"].iloc[1] - ends["gap"].iloc[0] < ends["gap_ci"].sum():
+                yield "Their 95% intervals overlap, so their order may be chance."
     if len(unsafe := table.index[~table["safe"]]):
         yield f"Limits were broken or need went unserved under: {'; '.join(unsafe)}."
     if "leakage" in table and len(leaks := table["leakage"].dropna()) > 1:

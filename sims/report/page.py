@@ -159,7 +159,9 @@ def _numbers(stored: Stored) -> str:
 def _precise(value: Any) -> str:
     if isinstance(value, list):
         return " ".join(map(str, value))
-    if isinstance(value, float) and value == value:
+    if isinstance(value, float):
+        if value != value:
+            return ""
         return f"{value:,.2f}" if abs(value) >= 100 else f"{value:z.4g}"
     return str(value) if isinstance(value, int) else number(value)
 

@@ -8,12 +8,12 @@ from flexcosim.protocols.wire import Floats, Ints
 _MOST_SPRUNG = 400  # the spring layout's time grows with the square of the buses
 
 
-def place(buses: int, ends: Ints, preferred_roots: Ints) -> Floats:
+def place(buses: int, ends: Ints, substations: list[int]) -> Floats:
     """By bus, x and y. A radial grid is a tree from left to right, and a meshed one is sprung."""
     graph = nx.Graph(ends.tolist())
     graph.add_nodes_from(range(buses))
     if nx.is_forest(graph) or buses > _MOST_SPRUNG or not nx.is_connected(graph):
-        return _trees(graph, preferred_roots.tolist())
+        return _trees(graph, [*substations, *range(buses)])
     layout = nx.kamada_kawai_layout(graph)
     return np.array([layout[bus] for bus in range(buses)]).round(3)
 

@@ -67,6 +67,9 @@ class Stored:
     def dsos(self) -> list[str]:
         return [dso["name"] for dso in self.scenario.get("dsos", [])]
 
+    def dso_keys(self, name: str) -> dict[str, Any]:
+        return dict(self.scenario["dsos"][self.dsos.index(name)])
+
     @cached_property
     def _colours(self) -> dict[str, str]:
         """From the scenario alone, so that a run, its studies and its audit agree."""

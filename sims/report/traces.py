@@ -1,6 +1,6 @@
 """The traces and layouts that figures are made of."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -97,11 +97,16 @@ def ranking(traces: list[Spec], title: str, notes: Mapping[str, str], **layout: 
     beside = {"xref": "paper", "x": 1, "xanchor": "left", "xshift": 4, "showarrow": False}
     own = {
         "yaxis": names | {"range": [len(notes) - 0.5, -0.5]},
-        "height": max(220, 110 + _ROW * len(notes)),
+        "height": max(220, 110 + _rows_height(notes)),
         "annotations": [beside | {"y": at, "text": text} for at, text in enumerate(notes.values())],
         "margin": {"r": 16 + 7.5 * max(map(len, notes.values()), default=0)},
     }
     return plot(traces, title, "", **(own | layout))
+
+
+def _rows_height(labels: Collection[str]) -> int:
+    breaks = max((label.count("\n") for label in labels), default=0)
+    return len(labels) * (_ROW + 9 * breaks)
 
 
 def matrix(table: pd.DataFrame, title: str, form: str, **keys: Any) -> Spec:
@@ -125,7 +130,7 @@ def matrix(table: pd.DataFrame, title: str, form: str, **keys: Any) -> Spec:
         trace |= {"text": texts, "texttemplate": "%{text}", "textfont": {"size": 11}}
     names = {"type": "category", "showgrid": False, "ticks": "", "ticklabelstandoff": 4}
     x_axis, y_axis = names | {"side": "top"}, names | {"autorange": "reversed"}
-    height = min(900, max(220, 130 + _ROW * len(table)))
+    height = min(900, max(220, 130 + _rows_height(table.index)))
     return plot([trace], "", "", xaxis=x_axis, yaxis=y_axis, height=height)
 
 

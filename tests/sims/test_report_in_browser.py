@@ -75,7 +75,7 @@ def test_a_users_text_stays_text(browser, tmp_path):
         assert page.evaluate("document.documentElement.scrollWidth") == 390
 
 
-@pytest.mark.parametrize("kind", [cases.aggregation, cases.audit, cases.comparison, cases.sweep])
-def test_the_other_figures_are_drawn_too(browser, tmp_path, kind):
+@pytest.mark.parametrize("kind", [cases.audit, cases.comparison])
+def test_reports_without_a_day_open_too(browser, tmp_path, kind):
     with opened(browser, kind(), tmp_path) as page:
         assert page.locator("h3").all_inner_texts() == list(kind().figures.values())

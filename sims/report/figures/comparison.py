@@ -27,6 +27,11 @@ def cases(stored: Stored) -> pd.DataFrame:
     return table.assign(safe=(broken == 0) & (table["unserved_mwh"] < 1e-6)).dropna(subset="cost")
 
 
+def _wrapped(stored: Stored) -> pd.DataFrame:
+    """Several protections in one line would leave the plot no room."""
+    return cases(stored).rename(index=lambda label: label.replace("+", "\n+"))
+
+
 @chart(
     "Cost against the monolithic planner",
     "All cases meet the same draws. With several seeds, whiskers show the 95% interval. Each PTU "
@@ -34,7 +39,7 @@ def cases(stored: Stored) -> pd.DataFrame:
     given("comparison"),
 )
 def gaps(stored: Stored, _: str) -> Spec:
-    table, traces = cases(stored), []
+    table, traces = _wrapped(stored), []
     for safe, name in ((True, "within all limits"), (False, "broke limits or left need unserved")):
         if (part := table[table["safe"] == safe]).empty:
             continue
@@ -58,7 +63,7 @@ def _audited(stored: Stored) -> list[str]:
     _audited,
 )
 def cost_and_leakage(stored: Stored, _of: str) -> Spec:
-    table, traces = cases(stored), []
+    table, traces = _wrapped(stored), []
     spots = table.round({"leakage": 2, "gap": 4}).groupby(["leakage", "gap", "safe"], sort=False)
     for at, (_, alike) in enumerate(spots):  # one would hide the others
         label, case = " or\n".join(alike.index), alike.iloc[0]
@@ -67,19 +72,19 @@ def cost_and_leakage(stored: Stored, _of: str) -> Spec:
         point = draw.line([case["leakage"]], [100 * case["gap"]], label, palette(at))
         traces.append(point | {"mode": "markers", "marker": marker})
     x_axis = {"range": [-0.04, 1.04]}
-    return draw.plot(traces, "Leakage (0 to 1)", _GAP, xaxis=x_axis, height=340 + 10 * len(traces))
+    return draw.plot(traces, "Leakage (0 to 1)", _GAP, xaxis=x_axis, height=340 + 16 * len(traces))
 
 
 @chart("Leakage by secret", "0 is no more than a blind guess, and 1 is everything.", _audited)
 def leakage_by_secret(stored: Stored, _: str) -> Spec:
-    table = cases(stored).filter(regex="^leakage_")
+    table = _wrapped(stored).filter(regex="^leakage_")
     table = table.rename(columns=lambda column: secret_name(column.removeprefix("leakage_")))
     return draw.matrix(table, "Leakage (0 to 1)", ".2f", zmax=1)
 
 
 @chart("Traffic", "All messages between parties, as JSON, and their number.", given("comparison"))
 def traffic(stored: Stored, _: str) -> Spec:
-    table = cases(stored)
+    table = _wrapped(stored)
     trace = draw.rows(table.index, table["bytes"] / 1e6, "sent", BLUE)
     notes = {label: f"{count:,.0f}" for label, count in table["messages"].items()}
     return draw.ranking([trace], "Sent (MB)", notes)

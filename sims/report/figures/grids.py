@@ -29,7 +29,7 @@ def _feeders(stored: Stored) -> list[str]:
 )
 def voltages(stored: Stored, dso: str) -> Spec:
     volts = stored.rows("buses", operator=dso).groupby("ptu")["voltage_pu"]
-    colour, keys = stored.colour(dso), stored.scenario["dsos"][stored.dsos.index(dso)]
+    colour, keys = stored.colour(dso), stored.dso_keys(dso)
     traces = [
         *draw.band(
             draw.steps(stored, volts.min(), "lowest", colour),
@@ -73,8 +73,7 @@ def grid(stored: Stored, operator: str) -> Frames:
     column = "price" if operator == TSO else "voltage_pu"
     values = buses[column].to_numpy().reshape(count, -1)
     flows, loadings = (lines[c].to_numpy().reshape(count, -1) for c in ("flow_mw", "loading"))
-    # A substation holds its voltage, so of all buses it varies least.
-    points = place(len(numbers), ends, np.lexsort((-values[0].round(6), values.std(0).round(9))))
+    points = place(len(numbers), ends, _substations(stored, operator, numbers))
     nodes, probes = _nodes(numbers, points, values, operator == TSO), _probes(first, points[ends])
     thirds = np.abs(flows).max() * np.array([0.15, 0.5])
     hidden = {"visible": False}
@@ -90,6 +89,13 @@ def grid(stored: Stored, operator: str) -> Frames:
         return {"data": traces, "layout": layout | {"showlegend": True}}
 
     return frame
+
+
+def _substations(stored: Stored, operator: str, numbers: pd.Index) -> list[int]:
+    """Their positions. A built-in grid is stored by name alone, and lists them first."""
+    keys = stored.scenario["tso"] if operator == TSO else stored.dso_keys(operator)
+    listed = [] if isinstance(keys["grid"], str) else keys["grid"]["substations"]
+    return [numbers.get_loc(fed["bus"]) for fed in listed if fed["bus"] in numbers]
 
 
 def _nodes(numbers: pd.Index, points: Floats, values: Floats, priced: bool) -> Spec:

@@ -205,6 +205,7 @@ def convergence(stored: Stored, _: str) -> Frames:
         x_axis = draw.axis("Round", **({"dtick": 1} if longest < 8 else {}))
         spec = draw.panels(x_axis, by_title | {"Mismatch (kW)": gaps})
         spec["layout"]["yaxis3"] |= {"type": "log", "exponentformat": "power", "dtick": 2}
+        spec["layout"]["showlegend"] = len(prices) <= _MOST_DSO_LANES
         return spec
 
     return frame
