@@ -39,9 +39,8 @@ class HeatPumps(Fleet):
     @property
     def mwh_per_k(self) -> Floats:
         """The electricity that warms the building by one kelvin within a PTU."""
-        return np.asarray(
-            self.hours * self.conductance_mw_per_k / (self.cop * (1 - self.retention))
-        )
+        leak = self.hours * self.conductance_mw_per_k
+        return np.asarray(leak / (self.cop * -np.expm1(-leak / self.capacitance_mwh_per_k)))
 
     def envelope(self, ptus: range, state: Floats) -> Envelope:
         """The baseline is a thermostat: it holds the set point as far as heating can."""
