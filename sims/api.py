@@ -84,8 +84,7 @@ def study(
     progress: bool = False,
 ) -> Results:
     """Run one stage alone, by the agents and models of `run`, whose arguments it takes."""
-    if stage not in _STUDIES:
-        raise InputError(f'there is no study "{stage}". {nearest(stage, list(_STUDIES))}')
+    check_stage(stage)
     loaded = _load(scenario, scheme, method, seed, overrides)
     given = loaded.scenario
     if stage != "market" and (given.faults.present or given.protections.present):
@@ -94,6 +93,11 @@ def study(
             "Take them out, or use `run`."
         )
     return make_results(loaded, f"study {stage}", *_STUDIES[stage](loaded, progress))
+
+
+def check_stage(stage: str) -> None:
+    if stage not in _STUDIES:
+        raise InputError(f'there is no study "{stage}". {nearest(stage, list(_STUDIES))}')
 
 
 def _load(

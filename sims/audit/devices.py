@@ -133,7 +133,7 @@ def _quantiles(view: View, evidence: Floats, usual_hours: tuple[float, ...], cou
     if evidence.sum() < 1e-9:
         evidence = _usual(view, usual_hours)
     levels = (np.arange(count) + 0.5) / max(count, 1) * evidence.sum()
-    return view.ptus.start + np.searchsorted(evidence.cumsum(), levels)
+    return np.asarray(view.ptus.start + np.searchsorted(evidence.cumsum(), levels))
 
 
 def _usual(view: View, hours: tuple[float, ...]) -> Floats:

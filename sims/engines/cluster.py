@@ -63,7 +63,7 @@ def _start(workers: int | None) -> Iterator[Any]:
 
     with (
         dask.config.set(_LOCAL_SETTINGS),
-        LocalCluster(
+        LocalCluster(  # type: ignore[no-untyped-call]
             n_workers=count_workers(workers),
             threads_per_worker=1,
             host=_HOST,
@@ -72,7 +72,7 @@ def _start(workers: int | None) -> Iterator[Any]:
             memory_limit=0,  # an even share would end a large run while memory is still free
             silence_logs=logging.CRITICAL,  # failures are raised or reported by the caller
         ) as cluster,
-        Client(cluster, set_as_default=False) as client,
+        Client(cluster, set_as_default=False) as client,  # type: ignore[no-untyped-call]
     ):
         yield client
 
@@ -84,6 +84,6 @@ def _join(scheduler: str) -> Any:
     if not (host and port.isdecimal() and int(port) < 2**16):
         raise InputError(f'scheduler is "{scheduler}", but must look like tcp://HOST:8786.')
     try:
-        return Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {scheduler}: {error}.") from None

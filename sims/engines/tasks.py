@@ -163,7 +163,7 @@ def _on_dask(
             batch = batches.popleft()
             # Bound, or Dask would search each item for tasks and keys of its own.
             futures = {client.submit(partial(task, items[at]), pure=False): at for at in batch}
-            for future in as_completed(futures, loop=client.loop):
+            for future in as_completed(futures, loop=client.loop):  # type: ignore[no-untyped-call]
                 at = futures.pop(future)
                 try:
                     yield at, future.result()

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from flexcosim.sims.errors import InputError
+from flexcosim.sims.readers.timeline import value_columns
 from flexcosim.sims.scenario.base import (
     FileSeries,
     Name,
@@ -164,8 +165,6 @@ def _split_columns(given: Any) -> Any:
         raise ValueError("must be a list of series, or a table with a file")
     if "column" in given:
         return [given]
-    from flexcosim.sims.readers.timeline import value_columns  # the readers import the schema
-
     try:
         names = value_columns(validated(FileSeries, given))
     except InputError as error:

@@ -1,18 +1,55 @@
 """The PTUs of a run. Time is UTC inside; days are local, so they have 92, 96 or 100 PTUs."""
 
 from dataclasses import dataclass
-from datetime import UTC, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 from functools import cached_property
 from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pydantic import BeforeValidator, Field, model_validator
 
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.scenario.base import nearest
-from flexcosim.sims.scenario.schema import Time
+from flexcosim.sims.scenario.base import Table, nearest
+
+
+def _local_datetime(value: Any) -> datetime:
+    if isinstance(value, str):
+        try:
+            value = datetime.fromisoformat(value)
+        except ValueError:
+            value = None
+    if not isinstance(value, date):
+        raise ValueError("must be a date or a date and time, such as 2024-01-02T06:00:00")
+    if not isinstance(value, datetime):
+        return datetime(value.year, value.month, value.day)
+    if value.tzinfo is not None:
+        raise ValueError("must be a local time without an offset: time.timezone places it")
+    return value
+
+
+class Time(Table):
+    start: Annotated[datetime, BeforeValidator(_local_datetime)] = Field(
+        description="A local date, or date and time."
+    )
+    timezone: str = Field("UTC", description="An IANA name, such as `Europe/Amsterdam`.")
+    days: Annotated[int, Field(ge=1, le=3660)] | None = Field(
+        None, description="Local days; one if neither this nor `periods` is given."
+    )
+    periods: Annotated[int, Field(ge=1, le=1_000_000)] | None = Field(
+        None, description="PTUs, instead of `days`."
+    )
+    ptu_minutes: Literal[1, 5, 10, 15, 20, 30, 60] = Field(15, description="Length of a PTU.")
+
+    @model_validator(mode="after")
+    def _check_length(self) -> Self:
+        if self.days is not None and self.periods is not None:
+            raise ValueError("has both days and periods: give one of them")
+        return self
+
 
 MAX_PTUS = 1_000_000
 

@@ -1,35 +1,20 @@
 """The scenario format. Each key's description is the source of docs/scenario-keys.md."""
 
-from datetime import date, datetime
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from flexcosim.sims.scenario.activation import ActivationSpec
 from flexcosim.sims.scenario.aggregation import Aggregation
 from flexcosim.sims.scenario.base import NonNegative, Positive, Series, Table
 from flexcosim.sims.scenario.devices import AggregatorSpec
 from flexcosim.sims.scenario.fsps import Assessment, FspSpec
+from flexcosim.sims.scenario.horizon import Time
 from flexcosim.sims.scenario.operators import DsoSpec, TsoSpec
 from flexcosim.sims.scenario.privacy import FaultsSpec, Protections
 from flexcosim.sims.scenario.prosumers import Milp, ProsumersSpec
 
 FORMAT = 1
-
-
-def _local_datetime(value: Any) -> datetime:
-    if isinstance(value, str):
-        try:
-            value = datetime.fromisoformat(value)
-        except ValueError:
-            value = None
-    if not isinstance(value, date):
-        raise ValueError("must be a date or a date and time, such as 2024-01-02T06:00:00")
-    if not isinstance(value, datetime):
-        return datetime(value.year, value.month, value.day)
-    if value.tzinfo is not None:
-        raise ValueError("must be a local time without an offset: time.timezone places it")
-    return value
 
 
 def _bus_keys(table: Any) -> Any:
@@ -39,26 +24,6 @@ def _bus_keys(table: Any) -> Any:
         if not str(key).isdecimal():
             raise ValueError(f'has the key "{key}", but its keys must be bus numbers')
     return {int(key): value for key, value in table.items()}
-
-
-class Time(Table):
-    start: Annotated[datetime, BeforeValidator(_local_datetime)] = Field(
-        description="A local date, or date and time."
-    )
-    timezone: str = Field("UTC", description="An IANA name, such as `Europe/Amsterdam`.")
-    days: Annotated[int, Field(ge=1, le=3660)] | None = Field(
-        None, description="Local days; one if neither this nor `periods` is given."
-    )
-    periods: Annotated[int, Field(ge=1, le=1_000_000)] | None = Field(
-        None, description="PTUs, instead of `days`."
-    )
-    ptu_minutes: Literal[1, 5, 10, 15, 20, 30, 60] = Field(15, description="Length of a PTU.")
-
-    @model_validator(mode="after")
-    def _check_length(self) -> Self:
-        if self.days is not None and self.periods is not None:
-            raise ValueError("has both days and periods: give one of them")
-        return self
 
 
 class Prices(Table):

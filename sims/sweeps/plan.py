@@ -12,7 +12,6 @@ import numpy as np
 from flexcosim.sims import api
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.results.folder import Results, make_results
-from flexcosim.sims.scenario.base import nearest
 from flexcosim.sims.scenario.load import Loaded, Source, blaming, load
 from flexcosim.sims.studies.aggregation_setups import main_setup
 from flexcosim.sims.world.cast import make_procedure
@@ -45,8 +44,8 @@ def plan_runs(
     fixed: Mapping[str, Any],
 ) -> tuple[list[Run], Results]:
     """The runs, with the last key and then the seed changing fastest; and results without rows."""
-    if stage is not None and stage not in api._STUDIES:
-        raise InputError(f'there is no study "{stage}". {nearest(stage, list(api._STUDIES))}')
+    if stage is not None:
+        api.check_stage(stage)
     grid, chosen = _grid(vary, fixed), None if seeds is None else _seeds(seeds, fixed)
     count = np.prod([len(values) for values in grid.values()], dtype=float) * len(chosen or [0])
     if count > MOST_RUNS:

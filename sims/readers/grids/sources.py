@@ -58,7 +58,7 @@ def _simbench_net(code: str) -> Net:
             import simbench
         except ImportError:
             raise InputError(
-                f'{code} needs the simbench package: pip install "flexcosim[simbench]".'
+                f"{code} needs the simbench package: install flexcosim with its extra [simbench]."
             ) from None
         if code not in (codes := simbench.collect_all_simbench_codes()):
             raise InputError(f'"{code}" is no SimBench code. {nearest(code, codes)}')
