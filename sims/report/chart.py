@@ -46,9 +46,9 @@ def each(table: str, column: str, **equal: Any) -> Subjects:
 
 
 def finish(part: Any) -> Any:
-    """Plain JSON data. Plotly reads tags in text, so all but our own formats is escaped."""
+    """Plain JSON data. Plotly reads tags and TeX in text, so all but our formats is escaped."""
     if isinstance(part, str):
-        return escape(part, quote=False).replace("\n", "<br>")
+        return escape(part, quote=False).replace("$", "&#36;").replace("\n", "<br>")
     if isinstance(part, Mapping):
         return {k: v if k in _FORMATS else finish(v) for k, v in part.items()}
     if isinstance(part, list | tuple):
@@ -66,4 +66,4 @@ def _rounded(array: np.ndarray) -> Any:
     finite = np.isfinite(array)
     whole_digits = len(str(int(np.abs(array).max(where=finite, initial=0))))
     rounded = array.round(min(_DECIMALS, max(_DIGITS - whole_digits, 2))) + 0.0
-    return (rounded if finite.all() else np.where(finite, rounded.astype(object), None)).tolist()
+    return (rounded if finite.all() else np.where(finite, rounded, np.array(None))).tolist()
