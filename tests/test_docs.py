@@ -1,12 +1,62 @@
-"""The manual's code runs, and its list of keys is the schema's."""
+"""The manual's commands and code run, its links hold, and its list of keys is the schema's."""
 
+import re
 import runpy
+import shlex
 import tomllib
 
 import pytest
+from typer.testing import CliRunner
 
 import flexcosim
+from flexcosim.sims.cli import app
 from support import ROOT, blocks
+
+PAGES = sorted(
+    p.relative_to(ROOT).as_posix() for p in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+)
+HOURS = [f"2024-01-02 {hour:02}:00" for hour in range(24)]
+USERS_FILES = {
+    "prices.csv": "time,Belgien\n" + "".join(f"{hour},60\n" for hour in HOURS),
+    "lmp.csv": "time,LMP_TYPE,MW\n"
+    + "".join(f"1/2/2024 {hour[-5:]},{kind},30\n" for hour in HOURS for kind in ("LMP", "MCC")),
+    "case69.m": "function mpc = case69\nmpc.version = '2';\nmpc.baseMVA = 10;\n"
+    "mpc.bus = [1 3 0 0 0 0 1 1 0 12 1 1 1; 2 1 0.1 0 0 0 1 1 0 12 1 1.1 0.9];\n"
+    "mpc.gen = [1 0 0 9 -9 1 100 1 9 0];\nmpc.branch = [1 2 0.01 0.01 0 0 0 0 0 0 1];\n",
+}
+
+
+def commands(page):
+    lines = re.findall(r"^flexcosim .*", "".join(blocks(page, "sh")), re.MULTILINE)
+    cells = re.findall(r"\| `(flexcosim study .*?)` \|", (ROOT / page).read_text("utf-8"))
+    return [shlex.split(line, comments=True)[1:] for line in lines + cells]
+
+
+@pytest.mark.parametrize("page", list(filter(commands, PAGES)))
+def test_the_commands_run_on_a_short_horizon(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, text in USERS_FILES.items():
+        (tmp_path / name).write_text(text)
+    for words in commands(page):
+        if words[0] in ("run", "study", "compare", "sweep"):
+            words += ["--set", "time.periods=3"]
+        if words[0] in ("compare", "sweep"):
+            words += ["--workers", "1"]
+        result = CliRunner().invoke(app, words)
+        assert result.exit_code == 0, (words, result.output)
+        assert "no report" not in result.output
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)\)", (ROOT / page).read_text("utf-8")
+    ):
+        target = (ROOT / page).parent / path if path else ROOT / page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
 def test_the_list_of_keys_is_current():

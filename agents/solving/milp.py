@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import highspy
 import numpy as np
 
-from flexcosim.agents.solving.backends import SolveError, load_highs
+from flexcosim.agents.solving.backends import SolveError
+from flexcosim.agents.solving.backends.linear import load_highs
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.protocols.wire import Floats, Ints
 

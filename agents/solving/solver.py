@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from flexcosim.agents.solving.backends import Clarabel, Highs, Infeasible, Piqp, SolveError, Stalled
+from flexcosim.agents.solving.backends import Infeasible, SolveError, Stalled
+from flexcosim.agents.solving.backends.conic import Clarabel
+from flexcosim.agents.solving.backends.linear import Highs
+from flexcosim.agents.solving.backends.quadratic import Piqp
 from flexcosim.agents.solving.problem import Problem, Solution
 
 _ROUNDING = 5e-8

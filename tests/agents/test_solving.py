@@ -2,7 +2,10 @@ import numpy as np
 import pytest
 from pyomo.environ import ConcreteModel, Constraint, Var
 
-from flexcosim.agents.solving.backends import Clarabel, Highs, Infeasible, Piqp
+from flexcosim.agents.solving.backends import Infeasible
+from flexcosim.agents.solving.backends.conic import Clarabel
+from flexcosim.agents.solving.backends.linear import Highs
+from flexcosim.agents.solving.backends.quadratic import Piqp
 from flexcosim.agents.solving.compile import compile_model
 from flexcosim.agents.solving.problem import Problem, stack
 from flexcosim.agents.solving.solver import Solver

@@ -7,8 +7,7 @@ import pytest
 from flexcosim import InputError
 from flexcosim.sims.readers.timeline import value_columns
 from flexcosim.sims.scenario.base import FileSeries
-from flexcosim.sims.scenario.horizon import make_horizon
-from flexcosim.sims.scenario.schema import Time
+from flexcosim.sims.scenario.horizon import Time, make_horizon
 from flexcosim.sims.scenario.series import read_series
 from flexcosim.sims.scenario.synthetic import synthetic
 from flexcosim.sims.world.draws import Draws

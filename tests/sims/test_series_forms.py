@@ -14,8 +14,7 @@ import pytest
 
 from flexcosim import InputError
 from flexcosim.sims.scenario.base import FileSeries
-from flexcosim.sims.scenario.horizon import make_horizon
-from flexcosim.sims.scenario.schema import Time
+from flexcosim.sims.scenario.horizon import Time, make_horizon
 from flexcosim.sims.scenario.series import read_series
 
 DAYS = {  # each is followed by one more: most cross a clock change

@@ -1,0 +1,15 @@
+"""The bridges to HiGHS, PIQP and Clarabel, and their errors. Each keeps its instance."""
+
+from flexcosim.agents.agent import AgentError
+
+
+class SolveError(AgentError):
+    """A problem was not solved. `Solver` adds whose problem it was."""
+
+
+class Infeasible(SolveError):
+    pass
+
+
+class Stalled(SolveError):
+    """Rounding kept a solver from its tolerance."""

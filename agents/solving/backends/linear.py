@@ -1,0 +1,48 @@
+"""Linear problems, by HiGHS."""
+
+import highspy
+import numpy as np
+
+from flexcosim.agents.solving.backends import Infeasible, SolveError
+from flexcosim.agents.solving.problem import Problem, Solution
+
+
+def load_highs(problem: Problem) -> highspy.Highs:
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    highs.setOptionValue("output_flag", False)
+    matrix, model = problem.matrix(), highspy.HighsLp()
+    model.num_row_, model.num_col_ = matrix.shape
+    model.a_matrix_.start_, model.a_matrix_.index_ = matrix.indptr, matrix.indices
+    model.a_matrix_.value_ = matrix.data
+    model.col_cost_ = problem.cost
+    model.col_lower_, model.col_upper_ = problem.lower, problem.upper
+    model.row_lower_, model.row_upper_ = problem.row_lower, problem.row_upper
+    highs.passModel(model)
+    return highs
+
+
+class Highs:
+    """The simplex method from the last basis."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._highs = load_highs(problem)
+        self._row_bounds = (problem.row_lower.copy(), problem.row_upper.copy())
+
+    def solve(self) -> Solution:
+        problem, highs = self._problem, self._highs
+        columns = np.arange(problem.cost.size, dtype=np.int32)
+        highs.changeColsCost(columns.size, columns, problem.cost)
+        highs.changeColsBounds(columns.size, columns, problem.lower, problem.upper)
+        lower, upper = self._row_bounds
+        for row in np.flatnonzero((lower != problem.row_lower) | (upper != problem.row_upper)):
+            lower[row], upper[row] = problem.row_lower[row], problem.row_upper[row]
+            highs.changeRowBounds(int(row), lower[row], upper[row])
+        highs.run()
+        status = highs.getModelStatus()
+        if status == highspy.HighsModelStatus.kInfeasible:
+            raise Infeasible
+        if status != highspy.HighsModelStatus.kOptimal:
+            raise SolveError(f"HiGHS ended with {status.name}")
+        found = highs.getSolution()
+        return Solution(problem, np.array(found.col_value), np.array(found.row_dual))
