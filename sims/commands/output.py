@@ -49,7 +49,7 @@ def show(results: "Results", folder: Path, as_json: bool, text: str | None = Non
     try:
         typer.echo(f"The report is {results.report(folder / REPORT)}", err=True)
     except Exception as error:  # whatever it is, the work is done and saved
-        typer.echo(f"warning: the results are whole, but their report failed: {error!r}", err=True)
+        typer.echo(f"warning: there is no report, but the results are whole: {error!r}", err=True)
 
 
 def _as_text(summary: dict[str, Any]) -> str:

@@ -13,8 +13,8 @@ from flexcosim.sims.report.stored import Stored
 _KEY_NUMBERS = {
     "cost": "system cost",
     "dso_flexibility_mwh": "MWh through DSOs",
-    "unserved_mwh": "MWh unserved",
-    "rounds_median": "rounds a PTU, median",
+    "unserved_mwh": "MWh shed, dumped",
+    "rounds_median": "median rounds",
     "objective_gap": "above monolithic",
     "aggregation_efficiency": "aggregation efficiency",
     "gain": "gain",

@@ -7,8 +7,7 @@ import pandas as pd
 
 from flexcosim.protocols.bus import MARKET, TSO
 from flexcosim.sims.report.style import GREY, INK, palette
-from flexcosim.sims.scenario.horizon import Horizon, make_horizon
-from flexcosim.sims.scenario.schema import Time
+from flexcosim.sims.scenario.horizon import Horizon, Time, make_horizon
 
 if TYPE_CHECKING:
     from flexcosim.sims.results.folder import Results

@@ -13,6 +13,7 @@ from flexcosim.sims.report.style import SHADES, colour_bar, faint
 
 HEIGHT = 330
 _ROW = 24
+_CROWDED = 300  # PTUs
 _CLOCK = {"type": "date", "ticklabeloverflow": "allow", "ticklabelstandoff": 4, "tickangle": 0}
 _CLOCK |= {"tickformat": "%H:%M\n%-d %b", "hoverformat": "%Y-%m-%d %H:%M"}
 _MOST_LABELLED_CELLS = 400
@@ -21,7 +22,8 @@ _MOST_LABELLED_CELLS = 400
 def steps(stored: Stored, values: ArrayLike, name: str, colour: str, dash: str = "solid") -> Spec:
     """A value holds for its PTU, so the last is repeated at the horizon's end."""
     held = np.asarray(values, float)
-    return line(stored.edges, np.append(held, held[-1]), name, colour, dash=dash, shape="hv")
+    style = {"dash": dash, "shape": "hv"} | ({"width": 0.8} if held.size > _CROWDED else {})
+    return line(stored.edges, np.append(held, held[-1]), name, colour, **style)
 
 
 def states(stored: Stored, values: ArrayLike, name: str, colour: str) -> Spec:

@@ -242,7 +242,7 @@ def test_a_report_that_fails_loses_no_results(tmp_path, monkeypatch):
     monkeypatch.setattr(page, "sentences", lambda _: 1 / 0)
     ran = CliRunner().invoke(app, ["study", "market", "jiang", f"--out={tmp_path / 'out'}"])
     assert ran.exit_code == 0
-    assert "their report failed: ZeroDivisionError" in ran.stderr
+    assert "no report, but the results are whole: ZeroDivisionError" in ran.stderr
     assert flexcosim.load_results(tmp_path / "out").summary["ptus"] == 1
     assert not list((tmp_path / "out").glob("*report*"))
 
@@ -267,3 +267,11 @@ def test_help_imports_neither_pandas_nor_plotly():
     )
     said = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert said.stdout.split()[-1] == "set()"
+
+
+def test_the_manuals_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(
+        (ROOT / "docs" / "report.md").read_text("utf-8").split("```")[1].removeprefix("python"), {}
+    )
+    assert {path.name for path in tmp_path.iterdir()} == {"grid.html", "jiang.html"}

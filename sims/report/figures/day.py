@@ -43,7 +43,9 @@ def need(stored: Stored, _: str) -> Spec:
 def prices(stored: Stored, _: str) -> Spec:
     market = stored.by_ptu("market")
     slack = draw.steps(stored, market["price"], "flexibility", stored.colour(TSO))
-    traces = [slack | {"line": slack["line"] | {"width": 3.5}}]  # the DSOs' lines lie on top
+    traces = [
+        slack | {"line": slack["line"] | {"width": 2 * slack["line"]["width"]}}
+    ]  # the DSOs' lines lie on top
     for name in stored.dsos:
         price = stored.by_ptu("dsos", dso=name)["price"]
         if (price - market["price"]).abs().max() > 0.01:
