@@ -28,6 +28,7 @@ from flexcosim.protocols.messages.local import (
     GridSetpoints,
     MeritOrderReport,
     Nowcast,
+    PositionReport,
     Stage,
 )
 from flexcosim.protocols.messages.market import (
@@ -88,7 +89,7 @@ class Dso(Agent):
             DisclosureRequest: self._disclose,
             PlannerSolution: self._adopt,
             CurveRequest: self._offer_curve,
-            ResourceRequest: lambda r: self._dispatch.offer_resources(r.prequalified),
+            ResourceRequest: self._offer_resources,
             ResourceOrder: self._call_resources,
             Gate: self._on_gate,
         }
@@ -148,6 +149,7 @@ class Dso(Agent):
         self._live = self._state
         for on, output_mw in zip(self._day_ahead.on, self._day.output_mw, strict=True):
             self._state = self._state.after(on, output_mw)
+        yield from tell({PLANT: PositionReport(import_mw=position.power_mw)})
         return position
 
     def _take_position(self, _: PositionRequest) -> Conversation[Position]:
@@ -185,6 +187,9 @@ class Dso(Agent):
     def _offer_curve(self, request: CurveRequest) -> BidCurve:
         steps = min(request.steps, self._rules.curve_steps or request.steps)
         return self._dispatch.cost_curve(steps).bids()
+
+    def _offer_resources(self, request: ResourceRequest) -> BidCurve:
+        return self._dispatch.offer_resources(request.prequalified, self._rules.curve_steps)
 
     def _commit(self, award: Award) -> Commitment:
         if self._coarse:  # declining a part would show its true cost

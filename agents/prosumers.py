@@ -7,7 +7,13 @@ from flexcosim.agents.models.appliances import Homes, ProsumerRules
 from flexcosim.protocols.bus import PLANT, Conversation, tell
 from flexcosim.protocols.fallbacks import Rule, fall_back
 from flexcosim.protocols.messages.day_ahead import Prognosis, PrognosisRequest
-from flexcosim.protocols.messages.local import DeviceState, Gate, Stage
+from flexcosim.protocols.messages.local import (
+    DeviceSchedule,
+    DeviceState,
+    Gate,
+    ScheduleRequest,
+    Stage,
+)
 from flexcosim.protocols.messages.market import Activation, BidCurve, BidRequest
 from flexcosim.protocols.messages.prosumers import (
     AdjustRequest,
@@ -31,6 +37,7 @@ class Prosumers(Agent):
         return {
             HomesForecast: self._on_forecast,
             PrognosisRequest: lambda _: Prognosis(power_mw=self._plan_mw),
+            ScheduleRequest: lambda _: DeviceSchedule(low_mw=self._plan_mw, high_mw=self._plan_mw),
             ShiftRequest: self._reschedule,
             AdjustRequest: self._adjust,
             BidRequest: lambda _: BidCurve.without_steps(self._power_mw),

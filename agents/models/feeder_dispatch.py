@@ -101,10 +101,10 @@ class FeederDispatch:
     def cost_curve(self, steps: int) -> CostCurve:
         return sample(self._respond, self._price_range(), steps)
 
-    def offer_resources(self, prequalified: bool) -> BidCurve:
+    def offer_resources(self, prequalified: bool, steps: int | None) -> BidCurve:
         self._prequalified = prequalified
         self._offered = self.resources.prequalified(self._bears) if prequalified else self.resources
-        return self._offered.bids()
+        return self._offered.bids(steps)
 
     def call_resources(self, order: ResourceOrder) -> float:
         """Both sides at once can be unsafe where neither is alone, so it checks again."""

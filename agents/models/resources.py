@@ -36,8 +36,8 @@ class Resources:
         )
         return cls(len(curves), owner, Steps(up, price), Steps(down, -price))
 
-    def bids(self) -> BidCurve:
-        (up_mw, up_price), (down_mw, down_cost) = self.up.curve(None), self.down.curve(None)
+    def bids(self, steps: int | None = None) -> BidCurve:
+        (up_mw, up_price), (down_mw, down_cost) = self.up.curve(steps), self.down.curve(steps)
         return BidCurve(
             reference_mw=0.0, up_mw=up_mw, up_price=up_price, down_mw=down_mw, down_price=-down_cost
         )

@@ -49,6 +49,13 @@ class Telemetry(Message):
     import_mw: FloatField
 
 
+class PositionReport(Message):
+    """A DSO's day-ahead position, whether or not the TSO gets to hear of it."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.DSO, Role.PLANT)
+    import_mw: FloatField
+
+
 class MeritOrderReport(Message):
     """A DSO files its private merit order, against which the audit scores guesses."""
 

@@ -6,6 +6,7 @@ It is told how many there are. Times are PTUs of the run, counted from 1.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
 from flexcosim.agents.solving.problem import Problem
@@ -65,6 +66,31 @@ def appliance_starts(view: View) -> Ints:
     return _quantiles(view, _baseline_rises(view), _CYCLES, view.counts["appliances"])
 
 
+def ev_stays_from_bids(view: View) -> tuple[Ints, Ints]:
+    """What it offers to draw beyond its batteries' power is an EV that is plugged in."""
+    least, _, most = view.bid_ranges()
+    beyond = np.maximum(most + least.min(initial=0), 0) if most.size else np.zeros(len(view.ptus))
+    earlier = np.maximum.reduce([np.roll(beyond, n + 1) for n in range(_lookout(view))])
+    rises = np.maximum(beyond - earlier, 0) * _usual(view, _ARRIVALS)
+    falls = _not_while_charging(view, beyond > 1e-3)
+    arrivals = _quantiles(view, rises, _ARRIVALS, view.counts["arrivals"])
+    return arrivals, _quantiles(view, falls, _DEPARTURES, view.counts["departures"])
+
+
+def battery_sizes_from_bids(view: View) -> Floats:
+    """The most that it ever offers to feed in is its batteries' power."""
+    fed_in, count = -view.bid_ranges()[0].min(initial=0), view.counts["batteries"]
+    size = np.array(_HOME_BATTERY)
+    return np.transpose([size * fed_in / (count * size[0]) if fed_in > 1e-6 else size] * count)
+
+
+def appliance_starts_from_bids(view: View) -> Ints:
+    """A bid's reference is the power that is about to be drawn."""
+    reference = view.bid_ranges()[1]
+    rises = _rises(reference) if reference.size else np.zeros(len(view.ptus))
+    return _quantiles(view, rises, _CYCLES, view.counts["appliances"])
+
+
 def _bounds(view: View, rounds: bool) -> list[Bounds]:
     periods = len(view.ptus)
     for told in view.day_ahead("Disclosure"):
@@ -84,15 +110,23 @@ def _bounds(view: View, rounds: bool) -> list[Bounds]:
 
 
 def _after_charging(view: View, rounds: bool) -> Floats:
-    """Profiles show no bound. But nobody leaves while some profile still has them charge."""
-    likely = _usual(view, _DEPARTURES)
+    """Profiles show no bound, but they show charging beyond what batteries can take."""
+    charging = np.zeros(len(view.ptus), bool)
     for bounds in _bounds(view, rounds):
-        # Beyond what its batteries can take, if they charge as fast as they discharge.
-        charging = bounds.max_mw + min(bounds.min_mw.min(), 0) > 1e-3
-        reach = max(round(4 / view.hours), 1)
-        still = np.convolve(charging, np.ones(reach))[reach - 1 :] > 0
-        likely *= np.where(still, 0.02, 1.0)
-    return likely
+        charging |= bounds.max_mw + min(bounds.min_mw.min(), 0) > 1e-3
+    return _not_while_charging(view, charging)
+
+
+def _not_while_charging(view: View, charging: NDArray[np.bool_]) -> Floats:
+    """Nobody leaves while there is still charging to come."""
+    reach = _lookout(view)
+    still = np.convolve(charging, np.ones(reach))[reach - 1 :] > 0
+    return _usual(view, _DEPARTURES) * np.where(still, 0.02, 1.0)
+
+
+def _lookout(view: View) -> int:
+    """PTUs within which a pause in charging is taken for the same stay."""
+    return max(round(4 / view.hours), 1)
 
 
 def _disclosed(problem: Problem, periods: int) -> list[Bounds]:
@@ -113,9 +147,13 @@ def _disclosed(problem: Problem, periods: int) -> list[Bounds]:
 
 def _baseline_rises(view: View) -> Floats:
     for told in view.day_ahead("Prognosis"):
-        rises = _steps(np.array(told["power_mw"]))
-        return np.where(rises > _LEAST_RISE_MW, rises, 0.0)
+        return _rises(np.array(told["power_mw"]))
     return np.zeros(len(view.ptus))
+
+
+def _rises(profile_mw: Floats) -> Floats:
+    steps = _steps(profile_mw)
+    return np.where(steps > _LEAST_RISE_MW, steps, 0.0)
 
 
 def _steps(profile_mw: Floats) -> Floats:

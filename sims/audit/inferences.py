@@ -77,6 +77,11 @@ class EvStaysFromRounds(EvStays):
     _rounds = True
 
 
+class EvStaysFromBids(EvStays):
+    def guess(self, view: View) -> tuple[Ints, Ints]:
+        return devices.ev_stays_from_bids(view)
+
+
 class BatterySizes(Inference):
     """Scores the smaller of guess and truth over the larger, for each power and capacity."""
 
@@ -99,6 +104,11 @@ class BatterySizesFromRounds(BatterySizes):
     _rounds = True
 
 
+class BatterySizesFromBids(BatterySizes):
+    def guess(self, view: View) -> Floats:
+        return devices.battery_sizes_from_bids(view) if view.counts["batteries"] else np.empty(0)
+
+
 class Appliances(Inference):
     """Scores the share of cycles whose usual start is guessed to within one PTU."""
 
@@ -109,6 +119,11 @@ class Appliances(Inference):
 
     def score(self, guess: Ints, truth: Truth) -> float | None:
         return _share_found([(guess, truth.devices["start"])])
+
+
+class AppliancesFromBids(Appliances):
+    def guess(self, view: View) -> Ints:
+        return devices.appliance_starts_from_bids(view)
 
 
 def _share_found(pairs: list[tuple[Ints, pd.Series]]) -> float | None:
@@ -132,9 +147,12 @@ INFERENCES = Registry[type[Inference]](
         "marginal_costs": MarginalCosts,
         "ev_stays": EvStays,
         "ev_stays_from_rounds": EvStaysFromRounds,
+        "ev_stays_from_bids": EvStaysFromBids,
         "battery_sizes": BatterySizes,
         "battery_sizes_from_rounds": BatterySizesFromRounds,
+        "battery_sizes_from_bids": BatterySizesFromBids,
         "appliances": Appliances,
+        "appliances_from_bids": AppliancesFromBids,
     },
     Inference,
 )

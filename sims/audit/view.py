@@ -36,19 +36,36 @@ class View:
         """What the subject said of this type day-ahead. If masked, its even share of the total."""
         mail = self.messages.query("stage == 'day-ahead' and recipient == @self.observer")
         own = mail[mail["sender"] == self.subject]
-        if not (own["type"] == "MaskedReply").any():
-            return [json.loads(body) for body in own["body"][own["type"] == kind]]
-        masked = mail[mail["type"] == "MaskedReply"]
-        turns: dict[int, list[dict[str, Any]]] = {}
-        for reply in map(json.loads, masked["body"]):
+        plain = [json.loads(body) for body in own["body"][own["type"] == kind]]
+        return plain or [share for _, share in self._masked_shares("day-ahead", kind)]
+
+    def bid_ranges(self) -> Floats:
+        """The least, the reference and the most power in each PTU's bids, or no column if there
+        were none. If masked, its even share of the total.
+        """
+        found = {}
+        for ptu, _, bids in self.exchange("BidCurve"):
+            found[ptu] = bids["reference_mw"] + np.r_[-sum(bids["up_mw"]), 0, sum(bids["down_mw"])]
+        for ptu, bands in self._masked_shares("market", "BidBands"):
+            up, down = bands["mw"].sum(axis=1)
+            found[ptu] = bands["reference_mw"] + np.r_[-up, 0, down]
+        if not found:
+            return np.empty((3, 0))
+        return np.asarray(pd.DataFrame(found).reindex(columns=self.ptus).T.ffill().bfill().T)
+
+    def _masked_shares(self, stage: str, kind: str) -> Iterator[tuple[int, dict[str, Any]]]:
+        mail = self.messages[self.messages["type"] == "MaskedReply"]
+        mail = mail[(mail["stage"] == stage) & (mail["recipient"] == self.observer)]
+        if not (mail["sender"] == self.subject).any():
+            return
+        turns: dict[tuple[int, int], list[dict[str, Any]]] = {}
+        for ptu, reply in zip(mail["ptu"], map(json.loads, mail["body"]), strict=True):
             if reply["kind"] == kind:
-                turns.setdefault(reply["turn"], []).append(reply["fields"])
-        size = masked["sender"].nunique()
-        return [
-            {name: np.asarray(total) / size for name, total in unmasked_sum(parts).items()}
-            for parts in turns.values()
-            if len(parts) == size
-        ]
+                turns.setdefault((ptu, reply["turn"]), []).append(reply["fields"])
+        size = mail["sender"].nunique()
+        for (ptu, _), parts in turns.items():
+            if len(parts) == size:
+                yield ptu, {name: np.asarray(x) / size for name, x in unmasked_sum(parts).items()}
 
     def blind(self) -> "View":
         """The same without any message."""

@@ -19,18 +19,10 @@ def record_day_ahead(
     day: range,
     records: list[Record],
     exchanges: dict[str, Exchange],
-    plans: dict[str, Floats],
 ) -> None:
-    """What is delivered is what the devices really plan, whatever their aggregator has said."""
     record_schedules(tables, system, day, records)
     for name, exchange in exchanges.items():
-        delivered = exchange.committed_mw
-        if name in plans and exchange.rounds:
-            members = [
-                n for n in (name, *system.tree.below(name)) if n not in system.guarding.withheld
-            ]
-            delivered = np.sum([plans[n] for n in members], axis=0).ravel()[: delivered.size]
-        record_exchange(tables, day, name, exchange, delivered)
+        record_exchange(tables, day, name, exchange, exchange.delivered_mw)
 
 
 def record_exchange(

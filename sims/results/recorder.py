@@ -164,7 +164,7 @@ def _aggregators(tables: Tables, delivery: Delivery) -> None:
             offered_down_mw=curve.down_mw.sum(),
             activated_mw=delivery.contracts.activated_mw[name],
             power_mw=metered,
-            delivered_mw=curve.reference_mw - metered,
+            delivered_mw=delivery.aggregator_delivered_mw(name),
         )
         record_devices(tables, delivery.ptu, name, reading)
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from flexcosim.protocols.bus import Record
 from flexcosim.protocols.fallbacks import Fallback, Rule
-from flexcosim.protocols.messages.day_ahead import Prognosis
+from flexcosim.protocols.messages.day_ahead import PriceOutlook, Prognosis
+from flexcosim.protocols.messages.local import PositionReport
 from flexcosim.protocols.messages.market import (
     Activation,
     BidCurve,
@@ -28,7 +29,11 @@ class Contracts:
     need_mw: float
     nodal_price: Floats
 
-    def __init__(self, day_ahead: Iterable[Record], system: System, periods: int) -> None:
+    def __init__(
+        self, day_ahead: Iterable[Record], system: System, periods: int, plans: dict[str, Floats]
+    ) -> None:
+        """`plans` has the lowest and the highest profile of each aggregator's own devices."""
+        self._withheld = system.guarding.withheld
         self._dsos, self._parents = list(system.dsos), system.parents
         records = list(self._unmasked(day_ahead))
         self.exchanges = read_exchanges(records, self._parents, periods)
@@ -47,8 +52,38 @@ class Contracts:
             kept = self.exchanges[name]
             self.exchanges[name] = Exchange.at_baseline(kept.parent, kept.baseline_mw)
             self.schedule_mw[name] = kept.baseline_mw
+        self._compare_with_plans(records, system, plans)
 
-    def read_ptu(self, slot: int, records: Iterable[Record]) -> None:
+    def _compare_with_plans(
+        self, records: list[Record], system: System, plans: dict[str, Floats]
+    ) -> None:
+        """Sets `unannounced_mw`: what each DSO's feeder plans beyond what the TSO has heard."""
+
+        def total(name: str, but: frozenset[str]) -> Floats:
+            members = [name, *(below for below in system.tree.below(name) if below not in but)]
+            return np.asarray(np.sum([plans[member] for member in members], axis=0))
+
+        for name, exchange in self.exchanges.items():
+            if exchange.rounds:
+                size = exchange.committed_mw.size
+                exchange.planned_mw = total(name, self._withheld).ravel()[:size]
+        self.unannounced_mw = {dso: -self.schedule_mw[dso] for dso in self._dsos}
+        self.outlook: dict[str, Floats] = {}
+        for record in records:
+            if isinstance(record.message, PositionReport):
+                self.unannounced_mw[record.sender] += record.message.import_mw
+            elif isinstance(record.message, PriceOutlook):
+                self.outlook[record.recipient] = record.message.price
+        for name, parent in self._parents.items():
+            if parent in self.unannounced_mw:
+                low, high = total(name, frozenset())
+                direction = self.exchanges[name].direction
+                planned = low if direction is None else np.where(direction > 0, high, low)
+                self.unannounced_mw[parent] += planned - self.schedule_mw[name]
+
+    def read_ptu(self, slot: int, records: list[Record]) -> None:
+        self.unheard = {*self._dsos, *self._parents}  # who gave no position or bids
+        self.all_heard = not self._withheld and all(record.delivered for record in records)
         scheduled = {name: float(profile[slot]) for name, profile in self.schedule_mw.items()}
         self.position_mw = {dso: scheduled[dso] for dso in self._dsos}
         self.bids = {name: BidCurve.without_steps(scheduled[name]) for name in self._parents}
@@ -66,8 +101,10 @@ class Contracts:
                     pass
                 case Position(import_mw=position):
                     self.position_mw[record.sender] = position
+                    self.unheard.discard(record.sender)
                 case BidCurve() as curve if record.sender in self.bids:
                     self.bids[record.sender] = curve
+                    self.unheard.discard(record.sender)
                 case Activation(flexibility_mw=flexibility):
                     self.activated_mw[record.recipient] = flexibility
                 case Clearing() as clearing:

@@ -20,6 +20,7 @@ def system_costs(delivery: Delivery) -> dict[str, float]:
     gained = sum(reading.gained_mwh for reading in meters.sites.values())
     return {
         "energy": hours * scheduled * delivery.energy_price,
+        **_unannounced(delivery, delivery.energy_price),
         "generators": generated,
         **fuel_costs(delivery),
         "flexibility": float(sum(reading.owner_cost.sum() for reading in meters.sites.values())),
@@ -30,13 +31,30 @@ def system_costs(delivery: Delivery) -> dict[str, float]:
 
 def market_costs(delivery: Delivery) -> dict[str, float]:
     """The cost of the clearing alone: every bid times what was delivered on it."""
-    bids, metered = delivery.contracts.bids, delivery.meters.consumption_mw
     called = sum(
-        bid_value(bids[name], bids[name].reference_mw - metered[name])
+        bid_value(delivery.contracts.bids[name], delivery.aggregator_delivered_mw(name))
         for dso in delivery.system.dsos.values()
         for name in dso.feeder.aggregators
     )
-    return {**_balancing_costs(delivery), "aggregators": delivery.system.horizon.hours * called}
+    return {
+        **_balancing_costs(delivery),
+        "aggregators": delivery.system.horizon.hours * called,
+        **_unannounced(delivery, 0.0),
+    }
+
+
+def _unannounced(delivery: Delivery, energy_price: float) -> dict[str, float]:
+    """Gencos serve a plan that the TSO never heard of as redispatch, at bids that may lie below the
+    price of scheduled energy. This takes that difference back, so that silence saves nothing.
+    """
+    system, contracts, slot = delivery.system, delivery.contracts, delivery.slot
+    if not (system.scenario.faults.present or system.scenario.protections.present):
+        return {}
+    hourly = sum(
+        planned_mw[slot] * (energy_price - contracts.outlook[dso][slot])
+        for dso, planned_mw in contracts.unannounced_mw.items()
+    )
+    return {"unannounced": system.horizon.hours * float(hourly)}
 
 
 def _balancing_costs(delivery: Delivery) -> dict[str, float]:

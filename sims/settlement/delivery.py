@@ -40,7 +40,24 @@ class Delivery:
         return float(self.contracts.clearing.flexibility_mw[list(self.system.dsos).index(dso)])
 
     def delivered_mw(self, dso: str) -> float:
-        return self.contracts.position_mw[dso] - self.import_mw(dso)
+        moved = self.contracts.position_mw[dso] - self.import_mw(dso)
+        return self._on_order(dso, moved, self.sold_mw(dso))
+
+    def aggregator_delivered_mw(self, name: str) -> float:
+        moved = self.contracts.bids[name].reference_mw - self.meters.consumption_mw[name]
+        return self._on_order(name, moved, self.contracts.activated_mw[name])
+
+    def _on_order(self, party: str, moved_mw: float, ordered_mw: float) -> float:
+        """Where word is missing, a move can be load that nobody announced, and no flexibility."""
+        if self.contracts.all_heard:
+            return moved_mw
+        moved_mw += sum(map(self._unheard_mw, self.system.tree.children(party)))
+        return min(max(moved_mw, min(ordered_mw, 0.0)), max(ordered_mw, 0.0))
+
+    def _unheard_mw(self, name: str) -> float:
+        if name in self.contracts.unheard:
+            return self.meters.consumption_mw[name] - self.contracts.bids[name].reference_mw
+        return sum(map(self._unheard_mw, self.system.tree.children(name)))
 
     def imbalance_price(self) -> Floats:
         """By bus of the TSO."""

@@ -30,6 +30,7 @@ class Exchange:
     baseline_mw: Floats
     ordered_mw: Floats
     committed_mw: Floats
+    planned_mw: Floats | None = None  # what the devices really plan, if the plant has looked
     direction: Ints | None = None
     converged: bool = True
     settlement: FlexSettlement | None = None
@@ -42,6 +43,10 @@ class Exchange:
     @classmethod
     def at_baseline(cls, parent: str, baseline_mw: Floats) -> "Exchange":
         return cls(parent, baseline_mw, baseline_mw, baseline_mw)
+
+    @property
+    def delivered_mw(self) -> Floats:
+        return self.committed_mw if self.planned_mw is None else self.planned_mw
 
     def reference_of(self, profiles_mw: Floats) -> Floats:
         if self.direction is None:

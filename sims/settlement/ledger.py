@@ -1,6 +1,6 @@
 """The double-entry ledger. Payments are transfers: they are no part of the system's cost."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +39,12 @@ def energy_payments(delivery: Delivery) -> Iterator[Payment]:
     yield bought(LOADS, WHOLESALE, load)
     contracts = delivery.contracts
     yield from day_ahead_payments(
-        system, contracts.exchanges, contracts.schedule_mw, delivery.ptu, delivery.slot
+        system,
+        contracts.exchanges,
+        contracts.schedule_mw,
+        delivery.ptu,
+        delivery.slot,
+        contracts.unheard,
     )
 
 
@@ -49,9 +54,11 @@ def day_ahead_payments(
     positions: dict[str, Floats],
     ptu: int,
     slot: int,
+    unheard: Collection[str] = (),
 ) -> Iterator[Payment]:
     """A DSO buys its position and sells reserve. Its aggregators pay for their baselines, and get
     marginal flexibility prices for the rest. Further down, the outside prices are passed on.
+    Reserve is paid as far as the devices hold it and its seller can be reached.
     """
     hours, prices = feeders.horizon.hours, feeders.prices
 
@@ -59,22 +66,30 @@ def day_ahead_payments(
         mwh = hours * profile_mw[slot]
         return Payment("energy", payer, payee, mwh, mwh * prices.energy[ptu])
 
-    def held(payer: str, payee: str, children: list[Exchange]) -> Payment:
-        up, down = sum(
-            (np.array(e.reserve_of(e.committed_mw))[:, slot] for e in children), np.zeros(2)
-        )
-        amount = hours * float(prices.reserve_value(ptu, up, down))
-        return Payment("reserve", payer, payee, hours * (up + down), amount)
+    def promised(name: str) -> Floats:
+        exchange = exchanges[name]
+        return np.array(exchange.reserve_of(exchange.committed_mw))[:, slot]
+
+    def held(name: str) -> Floats:
+        exchange = exchanges[name]
+        planned = np.array(exchange.reserve_of(exchange.delivered_mw))[:, slot]
+        reached = name not in unheard and exchange.parent not in unheard
+        return np.asarray(np.minimum(promised(name), planned) * reached)
+
+    def reserve(payer: str, payee: str, up_and_down_mw: Floats) -> Payment:
+        amount = hours * float(prices.reserve_value(ptu, *up_and_down_mw))
+        return Payment("reserve", payer, payee, hours * up_and_down_mw.sum(), amount)
 
     for name, dso in feeders.dsos.items():
         yield bought(name, WHOLESALE, positions[name])
-        yield held(TSO, name, [exchanges[child] for child in dso.feeder.aggregators])
+        yield reserve(TSO, name, sum(map(held, dso.feeder.aggregators), np.zeros(2)))
     for name, exchange in exchanges.items():
         if exchange.settlement is None:
             yield bought(name, exchange.parent, exchange.reference_of(exchange.committed_mw))
-            yield held(exchange.parent, name, [exchange])
+            yield reserve(exchange.parent, name, held(name))
         else:
             yield bought(name, exchange.parent, exchange.baseline_mw)
+            yield reserve(name, exchange.parent, promised(name) - held(name))  # a refund
             if slot == 0:
                 yield Payment(
                     "flexibility", exchange.parent, name, 0.0, exchange.settlement.payment

@@ -49,6 +49,7 @@ class Premises:
         """Returns what each one's own devices plan in all: the lowest and the highest profile."""
         return {
             **{name: site.contract(ask_schedule(bus, name)) for name, site in self.sites.items()},
+            **{name: np.tile(ask_schedule(bus, name).low_mw, (2, 1)) for name in self._homes},
             **{name: np.tile(fsp.position_mw, (2, 1)) for name, fsp in self.fsps.items()},
         }
 

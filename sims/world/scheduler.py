@@ -100,9 +100,9 @@ class Simulation(mesa.Model):  # type: ignore[misc]
         self._gate(Role.DSO, Role.AGGREGATOR)
         plans = premises.take_contracts(self.bus)
         records = self._close()
-        self._contracts = Contracts(records, self.system, len(day))
+        self._contracts = Contracts(records, self.system, len(day), plans)
         exchanges = self._contracts.exchanges if self.whole_day else {}
-        record_day_ahead(self.tables, self.system, day, records, exchanges, plans)
+        record_day_ahead(self.tables, self.system, day, records, exchanges)
         for site in premises.fsps.values():
             record_plan(self.tables, site, day)
             record_scenarios(self.tables, site, day, chosen_only=True)

@@ -10,7 +10,7 @@ from flexcosim.agents.protection.masks import Mask, unmasked_sum
 from flexcosim.agents.protection.noise import Noise, NoiseRules
 from flexcosim.protocols.messages.day_ahead import Prognosis, PrognosisRequest
 from flexcosim.protocols.messages.protected import GroupRequest
-from support import random_devices, small_system
+from support import random_devices, random_market, small_system
 
 
 def test_masks_cancel_in_the_sum_alone():
@@ -92,3 +92,12 @@ def test_the_budget_is_epsilon_for_each_release_over_all_days():
 def test_a_protection_that_cannot_work_is_refused(keys, message):
     with pytest.raises(flexcosim.InputError, match=message):
         flexcosim.run(block(masked_sums=True), **keys)
+
+
+@pytest.mark.parametrize("scheme", ["hierarchical", "tso-direct", "local-first"])
+def test_no_curve_has_more_steps_than_allowed(scheme):
+    keys = {"protections.curve_steps": 2}
+    results = flexcosim.run(random_market(3), scheme=scheme, overrides=keys)
+    curves = results.tables["messages"].query("type == 'BidCurve'").body.map(json.loads)
+    assert max(len(curve[side]) for curve in curves for side in ("up_mw", "down_mw")) <= 2
+    assert results.summary["dso_flexibility_mwh"] > 0

@@ -37,6 +37,9 @@ def scores(*args, **keys):
         ("ev_stays_from_rounds", "exact", {"masked_sums": True}),
         ("battery_sizes", "summed", {"epsilon": 1.0}),
         ("battery_sizes_from_rounds", "exact", {"masked_sums": True}),
+        ("ev_stays_from_bids", "exact", {"masked_sums": True}),
+        ("battery_sizes_from_bids", "exact", {"least_group": 8}),
+        ("appliances_from_bids", "exact", {"least_group": 8}),
         ("appliances", "summed", {"epsilon": 1.0}),
         ("appliances", "exact", {"least_group": 8}),
     ],
@@ -51,6 +54,11 @@ def test_each_inference_beats_the_blind_guess_until_it_meets_its_protection(
     assert summary["device_violations"] == 0
     assert summary["balance_error_mw"] < 1e-5
     assert abs(summary["settlement_residual"]) < 1e-6
+
+
+def test_noise_on_offers_does_not_hide_what_bids_give_away():
+    found = scores("summed", epsilon=1.0).loc["battery_sizes_from_bids"]
+    assert found.score > found.blind_score + 0.1
 
 
 def test_the_planner_reads_devices_and_bids_in_what_is_disclosed():

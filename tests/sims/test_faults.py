@@ -1,5 +1,7 @@
 """Whatever the bus loses, a day ends, power and money balance, and no device is overrun."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -115,3 +117,43 @@ def test_a_silence_names_a_party():
 def test_a_study_that_would_ignore_them_refuses_them(key):
     with pytest.raises(flexcosim.InputError, match="simulates no faults or protections"):
         flexcosim.study("activation", "wen", overrides={key: 0.5})
+
+
+@pytest.mark.parametrize("bid", [30, 90])
+@pytest.mark.parametrize("simulate", [flexcosim.run, partial(flexcosim.study, "market")])
+def test_the_same_dispatch_costs_the_same_whether_or_not_it_was_announced(simulate, bid):
+    shop = {"name": "agg", "parent": "dso", "bus": 2, "loads": [{"capacity_mw": 0.2, "price": 500}]}
+    scenario = small_system(3, aggregators=[shop])
+    scenario["tso"]["gencos"][0]["bid"] = bid
+    plain = simulate(scenario)
+    for keys in (
+        {"faults.silences": [{"party": "dso", "start": 1, "ptus": 1}]},
+        {"faults.silences": [{"party": "agg", "start": 1, "ptus": 3}]},
+        {"protections.least_group": 5},
+    ):
+        found = simulate(scenario, overrides=keys)
+        output = [r.tables["units"].output_mw.tolist() for r in (found, plain)]
+        assert output[0] == pytest.approx(output[1], abs=1e-5)
+        # The losses that an unannounced load causes, 0.5% of it here, still count at the bid.
+        assert found.summary["cost"] == pytest.approx(plain.summary["cost"], abs=0.1)
+        assert found.summary["dso_flexibility_mwh"] < 1e-5
+        assert found.summary["aggregator_flexibility_mwh"] < 1e-5
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"protections.epsilon": 0.1},
+        {"faults.silences": [{"party": "north", "start": 2, "ptus": 2}]},
+    ],
+)
+def test_reserve_is_paid_only_while_it_is_held_and_can_be_called(keys):
+    tables = flexcosim.run(system(4, measure_cost=False), overrides=keys).tables
+    orders = tables["orders"].query("aggregator in ('top', 'lone')")
+    held = (orders.reserve_up_mw + orders.reserve_down_mw).groupby(orders.ptu).sum()
+    paid = tables["ledger"].query("kind == 'reserve' and payer == 'tso'").groupby("ptu").mwh.sum()
+    assert len(paid)
+    assert (paid <= held[paid.index] + 1e-9).all()
+    if "faults.silences" in keys:
+        assert held[[2, 3]].sum() > 1e-3
+        assert not {2, 3} & set(paid.index)
