@@ -27,7 +27,7 @@ TEMPLATE: dict[str, Any] = {
         "colorway": _PALETTE,
         "paper_bgcolor": "white",
         "plot_bgcolor": "white",
-        "margin": {"l": 10, "r": 16, "t": 28, "b": 10},
+        "margin": {"l": 10, "r": 26, "t": 28, "b": 10},
         "legend": {"orientation": "h", "x": 0, "y": 1.01, "yanchor": "bottom"},
         "barmode": "relative",
         "hoverlabel": {"namelength": -1},

@@ -68,6 +68,8 @@ def plot(traces: list[Spec], x_title: str, y_title: str, **layout: Any) -> Spec:
     axes = {"xaxis": axis(x_title), "yaxis": axis(y_title)}
     for name in axes.keys() & layout.keys():
         axes[name] |= layout.pop(name)
+    if axes["xaxis"].get("type") != "category":
+        axes["xaxis"]["automargin"] = "height"  # making room for a last tick can go on for ever
     return {"data": traces, "layout": {"height": HEIGHT, **axes, **layout}}
 
 

@@ -118,7 +118,7 @@ def _diagram(stored: Stored, lanes: dict[str, str], messages: list[Any]) -> Spec
     fixed = {"zeroline": False, "fixedrange": True}
     x_axis: Spec = {"tickvals": [*places.values()], "ticktext": [*places], "side": "top"}
     x_axis |= {"range": [-0.4, len(places) - 0.6], "gridcolor": PALE, "gridwidth": 2, **fixed}
-    x_axis["tickangle"] = -35 if len(places) > 6 else 0  # left to Plotly, it can flip for ever
+    x_axis["tickangle"] = -35 if len(places) > 6 else 0
     y_axis: Spec = {"tickvals": [*range(len(labels))], "ticktext": labels, "tickfont": {"size": 11}}
     y_axis |= {"range": [len(labels) - 0.4, -1], "showgrid": False, **fixed}
     layout = {"xaxis": x_axis, "yaxis": y_axis, "height": max(220, 80 + 20 * len(labels))}
