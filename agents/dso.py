@@ -110,6 +110,7 @@ class Dso(Agent):
             return
         if not self._scheduled:
             yield from self._schedule_day(PrognosisRequest())
+        yield from tell({PLANT: PositionReport(import_mw=self._import_mw)})
         if not self._has_outlook:
             yield from fall_back(Rule.WHOLESALE_OUTLOOK, [TSO])
             yield from self._on_outlook(PriceOutlook(price=self._day.energy_price))
@@ -149,7 +150,6 @@ class Dso(Agent):
         self._live = self._state
         for on, output_mw in zip(self._day_ahead.on, self._day.output_mw, strict=True):
             self._state = self._state.after(on, output_mw)
-        yield from tell({PLANT: PositionReport(import_mw=position.power_mw)})
         return position
 
     def _take_position(self, _: PositionRequest) -> Conversation[Position]:

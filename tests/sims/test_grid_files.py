@@ -288,5 +288,5 @@ def test_a_simbench_grid_has_the_loads_and_generation_of_its_profiles():
 
 def test_without_simbench_the_message_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "simbench", None)
-    with pytest.raises(flexcosim.InputError, match=r"pip install \"flexcosim\[simbench\]\""):
+    with pytest.raises(flexcosim.InputError, match=r"its extra \[simbench\]"):
         inspect("1-MV-urban--0-sw")
