@@ -129,6 +129,10 @@ class Tso(Agent):
         # A binding ramp or a shortage makes a dual spike, which says little about real time.
         span = day.down_bid.min(axis=1, keepdims=True), day.bid.max(axis=1, keepdims=True)
         prices = np.clip(solution.dual("demand")[:, self._couplings], *span)
+        # A rebound can go either way, so its price is expected midway between up and down.
+        running = self._schedule_mw > day.min_mw + 1e-6
+        down = np.where(running, day.down_bid, span[0]).max(axis=1, keepdims=True)
+        prices = np.minimum(prices, (prices + down) / 2)
         yield from tell({dso: PriceOutlook(price=prices[:, i]) for i, dso in enumerate(self._dsos)})
 
     def _open_market(self) -> Conversation[None]:

@@ -14,20 +14,22 @@ from flexcosim.protocols.messages.market import Award, Choice, Clearing, Commitm
 from flexcosim.protocols.wire import Floats
 
 _MET_MW = 1e-5
+_TILT = 0.1  # per MWh: well above the error in a converged price
 
 
 def firm_up(
     dsos: Sequence[str], outcome: AdmmOutcome, unserved_price: float
 ) -> Conversation[Clearing]:
     """Award the DSOs what the TSO wants."""
-    price = outcome.consensus.price
+    price, bought, sold = outcome.consensus.price, outcome.bought_mw, outcome.sold_mw
     if outcome.converged:
-        awarded = outcome.bought_mw
+        # The side to which the last kW matter least gives way: the TSO, if a Genco is marginal.
+        tilted = price + _TILT * np.sign(bought - sold)
+        awarded = yield from _choose(tilted, np.minimum(bought, sold), np.maximum(bought, sold))
         # Enough to follow the TSO at the margin, too little to pay for a resource out of merit.
         penalty = 10 + 0.1 * np.abs(price)
     else:
         # A DSO's grid is safe at zero and at its last proposal. The TSO picks between the two.
-        sold = outcome.sold_mw
         awarded = yield from _choose(price, np.minimum(sold, 0), np.maximum(sold, 0))
         price, penalty = np.zeros(len(dsos)), np.full(len(dsos), unserved_price)
     return (yield from award(dsos, awarded, price, penalty, outcome.rounds, outcome.converged))

@@ -118,10 +118,15 @@ class FeederDispatch:
         problem = self._solver.problem
         problem.cost[problem["flexibility"]] = -signal.price - signal.rho * signal.target_mw
         problem.curvature[problem["flexibility"]] = signal.rho
-        return self._tightener.step(self._solver)["flexibility"]
+        optimal = not self._tightener.penalises
+        solution = self._tightener.step(self._solver)
+        self._proposed = solution if optimal and not self._tightener.penalises else None
+        return solution["flexibility"]
 
     def commit(self, award: Award) -> float:
         """Deliver an award at least cost, and return the flexibility that results."""
+        if self._proposed and abs(self._proposed["flexibility"][0] - award.flexibility_mw) < 1e-7:
+            return self.adopt(self._proposed)
         problem = self._solver.problem
         problem.cost[problem["flexibility"]] = -award.price
         problem.curvature[problem["flexibility"]] = 0
@@ -144,6 +149,7 @@ class FeederDispatch:
         flow = self._flow(at)
         self._position_mw, self._borne = float(flow.import_mw), max(self._feeder.excess(flow), 0)
         self.problem.equate("sold", self._position_mw)
+        self._proposed: Solution | None = None  # if it is the cheapest way to its quantity
         self._solver = Solver(_with_award(self.problem), self._subject)
         self.resources = Resources.of(self._curves, np.r_[at.output_mw, -at.consumption_mw])
         return self._position_mw

@@ -27,6 +27,10 @@ class Tightener:
         self._penalty: Floats = np.empty(0)
         self._point: Floats = np.empty((0, 2))  # (c / b, d / b) of each cone
 
+    @property
+    def penalises(self) -> bool:
+        return bool(self._penalty.any())
+
     def step(self, solver: Solver) -> Solution:
         """A solution without a gap. If it took a penalty, it may be short of the optimum."""
         weight = solver.problem.cone_weight
@@ -49,17 +53,17 @@ class Tightener:
         """Step until the cost stops falling."""
         last = np.inf
         for _ in range(_MAX_STEPS):
-            penalised = self._penalty.any()
+            penalised = self.penalises
             solution = self.step(solver)
             cost = solution.objective
-            if not (penalised or self._penalty.any()) or last - cost < 1e-4:
+            if not (penalised or self.penalises) or last - cost < 1e-4:
                 break
             last = cost
         return solution
 
     def _solve_penalised(self, solver: Solver) -> Solution:
         problem = solver.problem
-        if not self._penalty.any():
+        if not self.penalises:
             return solver.solve()
         tangent = np.column_stack(
             [np.ones(len(self._point)), (self._point**2).sum(axis=1), -2 * self._point]

@@ -122,3 +122,16 @@ def test_a_night_of_charging_behind_a_limit_is_not_put_off_too_long(limited):
     results = flexcosim.run(scenario, overrides=overrides)
     assert results.tables["violations"].empty
     assert results.summary["unserved_mwh"] == 0
+
+
+def test_a_battery_does_not_buy_what_its_rebound_must_sell_at_a_loss():
+    scenario = small_system(time={"start": "2024-01-02", "ptu_minutes": 60, "periods": 8})
+    scenario["prices"] = {"energy": [50, 48, 47, 50, 55, 65, 80, 85]}
+    follows = {"bid_follows_price": True}
+    scenario["tso"]["gencos"][0] |= {"bid": 30, "down_bid": -30, **follows}
+    chp = {"bus": 2, "max_mw": 1, "output_mw": 0.5, "bid": 15, "down_bid": -15, **follows}
+    scenario["dsos"][0] |= {"generators": [chp], "load_profile": 0.5}
+    battery = {"power_mw": 1, "capacity_mwh": 2, "efficiency": 0.95}
+    scenario["aggregators"] = [{"name": "agg", "parent": "dso", "bus": 2, "batteries": [battery]}]
+    market, alone = (flexcosim.run(scenario, scheme=s).summary for s in ("admm", "tso-only"))
+    assert market["cost"] == pytest.approx(alone["cost"], abs=0.01)
