@@ -31,13 +31,14 @@ def audit(results: Results | str | os.PathLike[str]) -> Results:
     inferences = {name: look_up(INFERENCES, name, "")() for name in INFERENCES.names()}
     rows, curves = [], []
     for kind, view, truth in situations(run):
+        unseen = view.blind()
         for name, inference in inferences.items():
             if inference.subject != kind:
                 continue
             guess = inference.guess(view)
             if (score := inference.score(guess, truth)) is None:
                 continue
-            blind = inference.score(inference.guess(view.blind()), truth)
+            blind = inference.score(inference.guess(unseen), truth)
             rows.append([inference.secret, name, view.observer, view.subject, score, blind])
             if type(inference) is MarginalCosts:
                 curves.append(side_by_side(guess, truth).assign(dso=view.subject))

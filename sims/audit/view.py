@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,16 +28,14 @@ class View:
 
     def exchange(self, *types: str) -> Iterator[tuple[int, str, dict[str, Any]]]:
         """The PTU, type and body of each such message between observer and subject, in order."""
-        mail = self.messages[self.messages["type"].isin(types)]
-        mail = mail[(mail["sender"] == self.subject) | (mail["recipient"] == self.subject)]
-        for ptu, kind, body in zip(mail["ptu"], mail["type"], mail["body"], strict=True):
-            yield ptu, kind, json.loads(body)
+        for row in self._mail:
+            if row.type in types and self.subject in (row.sender, row.recipient):
+                yield row.ptu, row.type, json.loads(row.body)
 
     def day_ahead(self, kind: str) -> list[dict[str, Any]]:
         """What the subject said of this type day-ahead. If masked, its even share of the total."""
-        mail = self.messages.query("stage == 'day-ahead' and recipient == @self.observer")
-        own = mail[mail["sender"] == self.subject]
-        plain = [json.loads(body) for body in own["body"][own["type"] == kind]]
+        said = (kind, "day-ahead", self.subject)
+        plain = [json.loads(r.body) for r in self._mail if (r.type, r.stage, r.sender) == said]
         return plain or [share for _, share in self._masked_shares("day-ahead", kind)]
 
     def bid_ranges(self) -> Floats:
@@ -53,16 +52,22 @@ class View:
             return np.empty((3, 0))
         return np.asarray(pd.DataFrame(found).reindex(columns=self.ptus).T.ffill().bfill().T)
 
+    @cached_property
+    def _mail(self) -> list[Any]:
+        """What concerns the subject, as rows: pandas is slow for so many small questions."""
+        mail = self.messages
+        own = (mail["sender"] == self.subject) | (mail["recipient"] == self.subject)
+        return list(mail[own | (mail["type"] == "MaskedReply")].itertuples())
+
     def _masked_shares(self, stage: str, kind: str) -> Iterator[tuple[int, dict[str, Any]]]:
-        mail = self.messages[self.messages["type"] == "MaskedReply"]
-        mail = mail[(mail["stage"] == stage) & (mail["recipient"] == self.observer)]
-        if not (mail["sender"] == self.subject).any():
-            return
+        heard = ("MaskedReply", stage, self.observer)
+        mail = [row for row in self._mail if (row.type, row.stage, row.recipient) == heard]
+        senders = {row.sender for row in mail}
         turns: dict[tuple[int, int], list[dict[str, Any]]] = {}
-        for ptu, reply in zip(mail["ptu"], map(json.loads, mail["body"]), strict=True):
-            if reply["kind"] == kind:
-                turns.setdefault((ptu, reply["turn"]), []).append(reply["fields"])
-        size = mail["sender"].nunique()
+        for row in mail if self.subject in senders else ():
+            if (reply := json.loads(row.body))["kind"] == kind:
+                turns.setdefault((row.ptu, reply["turn"]), []).append(reply["fields"])
+        size = len(senders)
         for (ptu, _), parts in turns.items():
             if len(parts) == size:
                 yield ptu, {name: np.asarray(x) / size for name, x in unmasked_sum(parts).items()}
