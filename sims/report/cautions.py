@@ -24,10 +24,8 @@ def cautions(results: "Results") -> list[str]:
 
 def _of_one(summary: dict[str, Any]) -> list[str]:
     found = [f"{summary[key]:.4g} {text}" for key, text in _COUNTS.items() if summary.get(key)]
-    if summary.get("unsafe_baselines"):
-        found.append(
-            "a baseline is beyond a limit or its margin, so a DSO's payments may exceed revenue"
-        )
+    if "surplus" in summary and summary["unsafe_baselines"]:
+        found.append("a baseline breaks a limit, so payments may exceed revenue")
     return found
 
 
