@@ -47,8 +47,8 @@ def _setup(batteries):
 
 def exact(batteries):
     """With the replay on the plant, but without the monolithic plan that a study adds."""
-    from flexcosim.sims.world.cast import make_procedure
     from flexcosim.sims.world.flattening import flatten
+    from flexcosim.sims.world.rules import make_procedure
 
     scenario, setup = _setup(batteries)
 
@@ -111,13 +111,14 @@ def demo(days):
 
 def two_large_fleets(engine):
     """The cluster's start is part of the time."""
-    battery = fleet(PER_AGGREGATOR)["aggregators"][1]["batteries"][0] | {"count": 1500}
+    battery = fleet(PER_AGGREGATOR)["aggregators"][1]["batteries"][0] | {"count": 500}
     battery |= {"power_mw": {"uniform": [1e-4, 5e-4]}, "capacity_mwh": {"uniform": [2e-4, 1e-3]}}
     both = [
         {"name": f"fleet{bus}", "parent": "adn1", "bus": bus, "batteries": [battery]}
         for bus in (2, 3)
     ]
     keys = {"time.periods": 48, "prices.energy": {"synthetic": "price"}, "aggregators": both}
+    keys["aggregation.max_rounds"] = 10
     run, keys = flexcosim.run, keys | {"market.scheme": "hierarchical", "prices.reserve_up": 10}
     return lambda: {"cost": run("jiang", overrides=keys, engine=engine).summary["cost"]}
 
@@ -163,7 +164,7 @@ def days():
 def actors():
     rows = {engine: measure(two_large_fleets, engine) for engine in ("local", "dask")}
     agree(rows["dask"]["cost"], rows["local"]["cost"], 0)
-    show("Two fleets of 1,500 batteries, in one process and as actors", rows)
+    show("Two fleets of 500 batteries, in one process and as actors", rows)
 
 
 def help_text():

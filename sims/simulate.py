@@ -12,7 +12,7 @@ from flexcosim.sims.results.checkpoint import Checkpoint, Frames
 from flexcosim.sims.results.summary import balances, summarise
 from flexcosim.sims.scenario.load import Loaded, blaming
 from flexcosim.sims.scenario.privacy import FaultsSpec
-from flexcosim.sims.world.cast import make_procedure
+from flexcosim.sims.world.rules import make_procedure
 from flexcosim.sims.world.scheduler import Host, Simulation
 from flexcosim.sims.world.system import make_system
 

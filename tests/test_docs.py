@@ -44,7 +44,7 @@ def test_the_commands_run_on_a_short_horizon(page, tmp_path, monkeypatch):
             words += ["--workers", "1"]
         result = CliRunner().invoke(app, words)
         assert result.exit_code == 0, (words, result.output)
-        assert "report failed" not in result.output
+        assert "there is no report" not in result.output
 
 
 @pytest.mark.parametrize("page", PAGES)

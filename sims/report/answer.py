@@ -188,9 +188,8 @@ def _comparison(stored: Stored) -> Iterator[str]:
 def _with_gap(table: pd.DataFrame, at: int) -> str:
     """Cases that tie, as far as the digits show, are all named."""
     case = table.iloc[at]
-    label = " or ".join(
-        table.index[(table["cost"] - case["cost"]).abs() <= 5e-5 * abs(case["cost"])]
-    )
+    tied = table.index[(table["cost"] - case["cost"]).abs() <= 5e-5 * abs(case["cost"])]
+    label = " or ".join(f"“{name}”" if ", " in name else name for name in tied)
     if case["gap"] != case["gap"]:
         return f"{label} ({number(case['cost'])})"
     interval = f" ± {case['gap_ci']:.2%}" if "gap_ci" in case else ""

@@ -17,7 +17,7 @@ from flexcosim.sims.simulate import Findings
 from flexcosim.sims.studies.activation_books import earnings, totals
 from flexcosim.sims.studies.activation_tables import tabulate
 from flexcosim.sims.world.activating import Activated, activate
-from flexcosim.sims.world.cast import make_day_ahead_rules
+from flexcosim.sims.world.rules import make_day_ahead_rules
 from flexcosim.sims.world.system import Feeders, make_feeders
 from flexcosim.sims.world.tree import Tree
 

@@ -10,7 +10,7 @@ from flexcosim.sims.scenario.load import Loaded, blaming
 from flexcosim.sims.simulate import Findings
 from flexcosim.sims.studies.aggregation_scores import SCORES, score, tabulate
 from flexcosim.sims.studies.aggregation_setups import main_setup, variations
-from flexcosim.sims.world.cast import make_procedure
+from flexcosim.sims.world.rules import make_procedure
 
 _CONFIDENCE = 0.95
 

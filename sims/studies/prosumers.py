@@ -24,14 +24,10 @@ from flexcosim.sims.settlement.ledger import Payment, record_payments
 from flexcosim.sims.settlement.orders import settle_orders
 from flexcosim.sims.simulate import Findings
 from flexcosim.sims.world.activating import PriceTaker
-from flexcosim.sims.world.cast import (
-    make_aggregators,
-    make_day_ahead_rules,
-    make_dsos,
-    make_prosumers,
-)
+from flexcosim.sims.world.cast import make_aggregators, make_dsos, make_prosumers
 from flexcosim.sims.world.failures import failing_in
 from flexcosim.sims.world.premises import Premises
+from flexcosim.sims.world.rules import make_day_ahead_rules
 from flexcosim.sims.world.site import ask_schedule
 from flexcosim.sims.world.system import REQUESTER, Feeders, make_feeders
 from flexcosim.sims.world.violations import Violation, site_violations

@@ -14,7 +14,7 @@ from flexcosim.sims.errors import InputError
 from flexcosim.sims.results.folder import Results, make_results
 from flexcosim.sims.scenario.load import Loaded, Source, blaming, load
 from flexcosim.sims.studies.aggregation_setups import main_setup
-from flexcosim.sims.world.cast import make_procedure
+from flexcosim.sims.world.rules import make_procedure
 from flexcosim.sims.world.system import make_feeders, make_system
 
 MOST_RUNS = 1_000_000

@@ -8,11 +8,12 @@ from flexcosim.protocols.messages.day_ahead import Prognosis, PrognosisRequest
 from flexcosim.protocols.messages.local import DeviceSchedule
 from flexcosim.protocols.wire import Floats, Message, Role
 from flexcosim.sims.settlement.exchange import Exchange, read_exchanges
-from flexcosim.sims.world.cast import forbidden_messages, make_aggregators, make_dsos
+from flexcosim.sims.world.cast import make_aggregators, make_dsos
 from flexcosim.sims.world.failures import failing_in
 from flexcosim.sims.world.readings import SiteReading
 from flexcosim.sims.world.site import Site, ask_schedule
 from flexcosim.sims.world.system import Feeders
+from flexcosim.sims.world.wiring import forbidden_messages
 
 
 class PriceTaker:

@@ -12,11 +12,12 @@ from flexcosim.protocols.messages.local import (
 )
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.scenario.horizon import Horizon
-from flexcosim.sims.world.cast import forbidden_messages, make_aggregators
+from flexcosim.sims.world.cast import make_aggregators
 from flexcosim.sims.world.failures import failing_in
 from flexcosim.sims.world.readings import SiteReading
 from flexcosim.sims.world.site import Site, ask_schedule
 from flexcosim.sims.world.tree import Tree
+from flexcosim.sims.world.wiring import forbidden_messages
 
 
 @dataclass(frozen=True)

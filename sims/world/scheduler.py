@@ -16,10 +16,11 @@ from flexcosim.sims.results.recorder import record, record_notes
 from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement.contracts import Contracts
 from flexcosim.sims.settlement.delivery import Delivery
-from flexcosim.sims.world.cast import cast_day, make_bus, make_faults
+from flexcosim.sims.world.cast import cast_day
 from flexcosim.sims.world.failures import failing_in
 from flexcosim.sims.world.plant import Plant
 from flexcosim.sims.world.system import System
+from flexcosim.sims.world.wiring import make_bus, make_faults
 
 Host: TypeAlias = Callable[[Sequence[Recipe]], Sequence[Party]]  # builds agents elsewhere
 
