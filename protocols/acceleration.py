@@ -69,10 +69,12 @@ class Accelerator:
         primal = np.linalg.norm((result.price - sent.price) / sent.rho)
         dual = np.linalg.norm((result.target_mw - sent.target_mw) * sent.rho) / _PRICE_PER_MW
         leaning = int(primal > _IMBALANCE * dual) - int(dual > _IMBALANCE * primal)
+        if not leaning:
+            return 0
         self._streak = self._streak + 1 if leaning == self._leaning else 1
         self._leaning = leaning
         reverses = leaning == -self._last_move
-        if not leaning or self._streak < self._patience + reverses:
+        if self._streak < self._patience + reverses:
             return 0
         self._patience += reverses
         self._last_move = leaning

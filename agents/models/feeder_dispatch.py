@@ -23,6 +23,7 @@ from flexcosim.protocols.messages.market import Award, BidCurve, PriceSignal, Re
 from flexcosim.protocols.wire import Floats
 
 _SPARE_MW = 1e-5
+_FREE_ROUNDS = 8
 _LEAST_EFFORT = 1.0  # per MWh, so that no move away from the schedule is free
 
 
@@ -119,7 +120,11 @@ class FeederDispatch:
         problem.cost[problem["flexibility"]] = -signal.price - signal.rho * signal.target_mw
         problem.curvature[problem["flexibility"]] = signal.rho
         optimal = not self._tightener.penalises
-        solution = self._tightener.step(self._solver)
+        # ADMM is sure to converge only on a convex problem that stays the same. So in a long
+        # clearing the tangents move ever more seldom: in the rounds that are powers of two.
+        self._rounds += 1
+        hold = self._rounds > _FREE_ROUNDS and self._rounds.bit_count() > 1
+        solution = self._tightener.step(self._solver, hold)
         self._proposed = solution if optimal and not self._tightener.penalises else None
         return solution["flexibility"]
 
@@ -150,6 +155,7 @@ class FeederDispatch:
         self._position_mw, self._borne = float(flow.import_mw), max(self._feeder.excess(flow), 0)
         self.problem.equate("sold", self._position_mw)
         self._proposed: Solution | None = None  # if it is the cheapest way to its quantity
+        self._rounds = 0
         self._solver = Solver(_with_award(self.problem), self._subject)
         self.resources = Resources.of(self._curves, np.r_[at.output_mw, -at.consumption_mw])
         return self._position_mw

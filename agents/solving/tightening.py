@@ -31,15 +31,21 @@ class Tightener:
     def penalises(self) -> bool:
         return bool(self._penalty.any())
 
-    def step(self, solver: Solver) -> Solution:
-        """A solution without a gap. If it took a penalty, it may be short of the optimum."""
+    def step(self, solver: Solver, hold: bool = False) -> Solution:
+        """A solution without a gap. If it took a penalty, it may be short of the optimum.
+
+        With `hold`, tangents and penalties stay as they are unless there is a gap.
+        """
         weight = solver.problem.cone_weight
         if self._penalty.shape != weight.shape:
             self._penalty, self._point = np.zeros(weight.size), np.zeros((weight.size, 2))
         for _ in range(_MAX_RAISES):
             solution = self._solve_penalised(solver)
+            tight = cone_gap_mw(solution) <= GAP_TOLERANCE_MW
+            if tight and hold:
+                return solution
             self._move_tangent(solution)
-            if cone_gap_mw(solution) <= GAP_TOLERANCE_MW:
+            if tight:
                 self._ease_penalty(solution)
                 return solution
             # Alike on all lines, or a cheap one would burn power to keep a dear one at its tangent.

@@ -68,6 +68,11 @@ def test_a_warm_start_needs_fewer_rounds():
     assert warm.rounds[2] <= 2 < cold.rounds[2]
 
 
+def test_clearings_converge_soon_where_feeders_would_burn_power():
+    keys = {"time.periods": 10, "prices.energy": {"synthetic": "price", "offset": -150}}
+    assert flexcosim.study("market", "demo", overrides=keys).tables["market"].rounds.max() <= 50
+
+
 @pytest.mark.parametrize(("seed", "max_rounds"), [(0, 1), (1, 2), (2, 3), (3, 5), (4, 8)])
 def test_a_clearing_that_is_cut_short_is_flagged_safe_and_balanced(seed, max_rounds):
     summary = market(random_market(seed), max_rounds=max_rounds).summary
