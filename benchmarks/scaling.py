@@ -129,6 +129,14 @@ def _keys(results):
     return {key: results.summary[key] for key in keys} | {"tables_gb": tables / 1e9}
 
 
+def grow(prepare, sizes, *args):
+    """A machine's speed drifts, so the least size is a mean of runs before and after the rest."""
+    runs = [(size, measure(prepare, size, *args)) for size in [sizes[0], *sizes, *sizes[:1] * 2]]
+    found = pd.DataFrame([row for _, row in runs], index=[size for size, _ in runs])
+    by_size = found.groupby(level=0)
+    return by_size.mean().assign(spread=by_size.seconds.max() / by_size.seconds.min() - 1).T
+
+
 def show(title, rows):
     table = pd.DataFrame(rows).T
     table["ratio"] = table["seconds"] / table["seconds"].iloc[0]
@@ -137,8 +145,8 @@ def show(title, rows):
 
 def batteries():
     sizes = [1000, 10_000, *[100_000] * ("--huge" in sys.argv)]
-    rows = {size: measure(exact, size) for size in sizes}
-    rows["1000 in CVXPY"] = peer = measure(monolithic_in_cvxpy, 1000)
+    rows = grow(exact, sizes)
+    rows["1000 in CVXPY"] = peer = pd.Series(measure(monolithic_in_cvxpy, 1000))
     agree(rows[1000]["objective"], peer["objective"], 1e-3)
     show("Batteries under `exact` (targets: CVXPY above 1; 10,000 at most 13, in 4 GB)", rows)
 
@@ -150,14 +158,11 @@ def dsos():
         grid = str(Path(folder, "case118.json"))
         net = pandapower.networks.case118()
         pandapower.to_json(net, grid)
-        show(
-            "DSOs on case118 (target: at most 13)",
-            {n: measure(on_case118, n, grid) for n in (2, 20)},
-        )
+        show("DSOs on case118 (target: at most 13)", grow(on_case118, [2, 20], grid))
 
 
 def days():
-    rows = {count: measure(demo, count) for count in (1, 10)}
+    rows = grow(demo, [1, 10])
     show("Days of the demo (targets: one in 30 s, half in solvers; ten at most 11)", rows)
 
 
