@@ -1,6 +1,5 @@
 """The bus of a run: who is linked to whom, what may not be said, and what fails."""
 
-
 from flexcosim.agents.aggregation.methods import MONOLITHIC
 from flexcosim.protocols.bus import MARKET, TSO, Bus
 from flexcosim.protocols.faults import Faults

@@ -258,7 +258,9 @@ def test_results_of_every_released_format_have_a_report(tmp_path):
     for folder in (ROOT / "tests" / "stored").glob("format-*/*"):
         stored = flexcosim.load_results(folder)
         answer = lead(stored, tmp_path)
-        assert f"Over {stored.summary['ptus']} PTU" in answer if folder.name == "run" else answer
+        assert f"flexcosim {stored.manifest['command']}" in answer
+        if folder.name == "run":
+            assert f"Over {stored.summary['ptus']} PTUs" in answer
 
 
 def test_help_imports_neither_pandas_nor_plotly():
