@@ -38,6 +38,11 @@ class Setpoints:
 class FeederDispatch:
     """The branch flow model is compiled once; `open` gives it each PTU's vectors and bids."""
 
+    resources: Resources
+    _solver: Solver
+    _proposed: Solution | None  # if it is the cheapest way to its quantity
+    _rounds: int  # of ADMM, in this PTU
+
     def __init__(self, name: str, feeder: Feeder, unserved_price: float) -> None:
         self._subject = f"the feeder dispatch of {name}"
         self._feeder = feeder
@@ -154,8 +159,7 @@ class FeederDispatch:
         flow = self._flow(at)
         self._position_mw, self._borne = float(flow.import_mw), max(self._feeder.excess(flow), 0)
         self.problem.equate("sold", self._position_mw)
-        self._proposed: Solution | None = None  # if it is the cheapest way to its quantity
-        self._rounds = 0
+        self._proposed, self._rounds = None, 0
         self._solver = Solver(_with_award(self.problem), self._subject)
         self.resources = Resources.of(self._curves, np.r_[at.output_mw, -at.consumption_mw])
         return self._position_mw
