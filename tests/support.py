@@ -35,6 +35,13 @@ def small_system(periods=1, **tables):
     }
 
 
+def two_buses(resistance_pu, load_mw, reactance_pu=1e-4):
+    """A grid of one line, with a load at its end."""
+    line = {"from": 1, "to": 2, "resistance_pu": resistance_pu, "reactance_pu": reactance_pu}
+    grid = {"buses": [{"bus": 1}, {"bus": 2}], "substations": [{"bus": 1}], "lines": [line]}
+    return grid | {"loads": [{"bus": 2, "mw": load_mw}]}
+
+
 def random_market(seed, periods=1):
     """Up to four feeders with generators, PV and batteries, and a need in either direction."""
     rng = np.random.default_rng(seed)

@@ -158,7 +158,8 @@ class Network:
         rows = limit("exchange", np.ones((1, grid.buses.size)), lowest, highest, _FLOW_BREACH)
         problem.add_terms(rows, supply)
         if rules.voltage_limits:
-            buses = self._paths.any(axis=0)
+            # Without resistance on its way, no active power moves a bus's voltage.
+            buses = grid.resistance_pu @ self._paths > 0
             per_mw = 2 * self._paths[:, buses].T * grid.resistance_pu
             scale = per_mw.sum(axis=1)  # so that a row reads in MW drawn at its own bus
             left = (

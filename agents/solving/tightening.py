@@ -9,7 +9,7 @@ power flow, and a point that repeats itself is a local optimum of the AC problem
 
 import numpy as np
 
-from flexcosim.agents.solving.backends import SolveError
+from flexcosim.agents.solving.backends import Infeasible, SolveError
 from flexcosim.agents.solving.problem import Solution
 from flexcosim.agents.solving.solver import Solver
 from flexcosim.protocols.wire import Floats
@@ -39,8 +39,15 @@ class Tightener:
         weight = solver.problem.cone_weight
         if self._penalty.shape != weight.shape:
             self._penalty, self._point = np.zeros(weight.size), np.zeros((weight.size, 2))
-        for _ in range(_MAX_RAISES):
-            solution = self._solve_penalised(solver)
+        for raises in range(1, _MAX_RAISES + 1):
+            try:
+                solution = self._solve_penalised(solver)
+            except SolveError as error:
+                if isinstance(error, Infeasible) or raises == _MAX_RAISES:
+                    raise
+                # On a line with next to no resistance, the current that burns power is vast.
+                self._raise_penalty(weight)
+                continue
             tight = cone_gap_mw(solution) <= GAP_TOLERANCE_MW
             if tight and hold:
                 return solution
@@ -48,8 +55,7 @@ class Tightener:
             if tight:
                 self._ease_penalty(solution)
                 return solution
-            # Alike on all lines, or a cheap one would burn power to keep a dear one at its tangent.
-            self._penalty[weight > 0] = max(3 * self._penalty.max(), 4 * _MARGIN)
+            self._raise_penalty(weight)
         raise SolveError(
             f"{solver.subject} has no true power flow within its limits: they hold only with "
             f"{cone_gap_mw(solution):.3g} MW of invented losses"
@@ -82,6 +88,10 @@ class Tightener:
             return solver.solve()
         finally:
             problem.cost = cost
+
+    def _raise_penalty(self, weight: Floats) -> None:
+        """Alike on all lines, or a cheap one would burn power to keep a dear one at its tangent."""
+        self._penalty[weight > 0] = max(3 * self._penalty.max(initial=0), 4 * _MARGIN)
 
     def _move_tangent(self, solution: Solution) -> None:
         relaxed = solution.problem.cone_weight > 0

@@ -8,7 +8,7 @@ import pytest
 import flexcosim
 from flexcosim.agents.models.cost_curve import CostCurve, Point, sample
 from flexcosim.protocols.messages.market import PriceSignal
-from support import random_market, small_system
+from support import random_market, small_system, two_buses
 
 GRID_SAFE = ["admm", "hierarchical", "local-first", "shared-balancing", "tso-only"]
 
@@ -93,3 +93,19 @@ def test_a_curves_answer_to_admm_is_the_best_on_a_fine_grid(seed):
     best = grid[np.argmin(cost - price * grid + rho / 2 * (grid - target) ** 2)]
     signal = PriceSignal(price=[price], target_mw=[target], rho=[rho])
     assert curve.answer(signal)[0] == pytest.approx(best, abs=1e-3)
+
+
+@pytest.mark.parametrize("scheme", ["admm", "monolithic", "hierarchical", "local-first"])
+@pytest.mark.parametrize(("resistance", "reactance"), [(0, 0.004), (1e-6, 1e-6), (1e-8, 1e-4)])
+def test_a_feeder_without_losses_passes_its_bids_on(scheme, resistance, reactance):
+    battery = {"power_mw": 0.1, "capacity_mwh": 0.1}
+    store = {"name": "store", "parent": "idle", "bus": 2, "batteries": [battery]}
+    scenario = small_system(1, market={"need_mw": {7: 2}}, aggregators=[store])
+    feeder = {"bus": 7, "grid": two_buses(resistance, 2, reactance)}
+    unit = {"bus": 2, "max_mw": 1, "output_mw": 0, "bid": 10}
+    scenario["dsos"] = [{"name": name, **feeder} for name in ("seller", "idle", "bare")]
+    scenario["dsos"][0]["generators"] = [unit]
+    results = flexcosim.run(scenario, scheme=scheme)
+    assert results.summary["unconverged_ptus"] == 0
+    dsos = results.tables["dsos"].set_index("dso")
+    assert list(dsos.import_mw[["seller", "bare"]]) == pytest.approx([1, 2], abs=2e-3)
