@@ -21,6 +21,11 @@ _PRICE = re.compile(
 _PER = re.compile(r"(?:/ ?|(?<![a-z])per[_ ])(?P<prefix>[kmg])wh?")
 _ELECTRIC = re.compile(r"(?<![^\W_])(?<!/)(?P<prefix>[kmg]?)w(?P<hours>h?)(?:el?)?(?![^\W_]| ?/)")
 _RATING = re.compile(r"(?<![\w/.,])\d+([.,]\d+)? ?[kmg]wh?(?![a-z])")
+# Where the words of a name in camel case meet. `LoadkW` is in kW, but `PeakW` in W.
+_HUMP = re.compile(
+    r"(?<=[a-z])(?<!k(?=W))(?=[A-Z])|(?<=[A-Z])(?=Per|[KMG]Wh?\b)"
+    r"|(?<=[A-Za-z])(?<![Pp]ea)(?=kW)|(?<=[Pp]eak)(?=W)"
+)
 _DEGREES = re.compile(r"(?:°|º|(?<![a-z])deg ?)(?P<scale>[cf])(?![a-z])|[(\[](?P<bare>[cfk])[)\]]")
 
 
@@ -35,7 +40,11 @@ class Unit:
 
 
 def find_unit(name: str) -> Unit | None:
-    """As in `Price [EUR/MWh]`, `load_kw` or `kWh`."""
+    """As in `Price [EUR/MWh]`, `load_kw`, `kWh` or `PriceEurPerKwh`."""
+    return _in_words(name) or _in_words(_HUMP.sub("_", name))
+
+
+def _in_words(name: str) -> Unit | None:
     name = re.sub(r"wh ?/ ?h\b", "w", name.lower())
     name = re.sub(r"wh ?/ ?(\d+ ?min|ptu|interval|period|day|d\b)", "wh ", name)
     return _find(_RATING.sub("", name)) or _find(name)  # `Roof 10 kW [W]` is in W

@@ -52,5 +52,15 @@ def _sentence(error: ErrorDetails) -> str:
         side = "at least" if kind == "too_short" else "at most"
         return f"{key} has {len(error['input'])} entries, but it should have {side} {bound}."
     rule = "should be a table" if kind == "model_type" else message.removeprefix("Input ")
-    given = repr(error["input"])
-    return f"{key} is {given if len(given) < 60 else given[:57] + '...'}, but it {rule}."
+    given = " ".join(repr(error["input"]).splitlines())
+    given = given if len(given) < 60 else given[:57] + "..."
+    return f"{key} is {given}, but it {rule}.{_hint(error)}"
+
+
+def _hint(error: ErrorDetails) -> str:
+    given = error["input"]
+    if error["loc"][-1:] == ("<number>",) and not isinstance(given, int | float):
+        return ' A series may also be a list with a number for each PTU, or {file = "name.csv"}.'
+    if isinstance(given, str) and error["type"] in ("time_type", "date_type", "datetime_type"):
+        return " Write it without quotes."
+    return ""

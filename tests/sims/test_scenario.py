@@ -80,6 +80,8 @@ from flexcosim.sims.world import scheduler
         ("market.max_rounds=9007199254740992", "market.max_rounds is too large"),
         ("aggregators.0.batteries.0.efficiency=1e-9", "efficiency is 1e-09, below the limit"),
         ("aggregators.homes.heat_pumps.0.cop=1e-300", "cop is 1e-300, below the limit of 1e-15"),
+        ("prices.energy=prices.csv", 'or {file = "name.csv"}'),
+        ('aggregators.homes.evs.0.arrival="18:00:00"', "Write it without quotes."),
         ("format=2", "it has format 2, and this flexcosim reads up to 1"),
         ("seed.x=1", "cannot set seed.x: seed is not a table"),
     ],
