@@ -19,6 +19,7 @@ from flexcosim.protocols.bus import MARKET, PLANT, Conversation, ask_some, tell
 from flexcosim.protocols.fallbacks import Rule, ask_or, fall_back
 from flexcosim.protocols.messages.day_ahead import PriceOutlook, Prognosis, PrognosisRequest
 from flexcosim.protocols.messages.local import (
+    BalancingPrices,
     Gate,
     GridForecast,
     GridSetpoints,
@@ -42,6 +43,8 @@ from flexcosim.protocols.messages.market import (
     Proposal,
 )
 from flexcosim.protocols.wire import Floats, Role
+
+_NOISE_MW = 1e-5
 
 
 class Tso(Agent):
@@ -172,9 +175,13 @@ class Tso(Agent):
         self._most_mw = np.array([np.inf if dso in told else 0.0 for dso in self._dsos])
         return absent
 
-    def _follow_meters(self, meters: Telemetry) -> None:
+    def _follow_meters(self, meters: Telemetry) -> BalancingPrices | None:
+        """Where the meters show what was cleared, the clearing's prices stand."""
         delivered = self._positions_mw - meters.import_mw
-        self._closed = self._buy(0.0, delivered, delivered)
+        cleared, self._closed = self._closed, self._buy(0.0, delivered, delivered)
+        if (np.abs(delivered - cleared["flexibility"]) <= _NOISE_MW).all():
+            return None
+        return BalancingPrices(price=self._closed.dual("demand"), cleared_mw=cleared["output"])
 
     def _dispatch(self) -> Conversation[None]:
         self._output_mw = self._closed["output"]

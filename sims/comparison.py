@@ -145,9 +145,6 @@ def _runs(cases: list[_Case], found: dict[int, dict[str, Any] | Failure]) -> pd.
     errors = runs.pop("error")
     figures = runs.columns[len(_LABELS) + 1 :]
     runs[figures] = runs[figures].astype(float)
-    if "fallbacks" in runs:  # a run that used none leaves these out
-        spared = (errors == "") & (runs["fallbacks"].fillna(0) == 0)
-        runs.loc[spared, figures.intersection(["fallbacks", "fault_cost"])] = 0.0
     planner = runs[runs["scheme"] == MONOLITHIC].set_index("seed")["cost"]
     reference = runs["seed"].map(planner)
     extra = runs["cost"] - reference

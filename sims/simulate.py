@@ -9,7 +9,7 @@ import pandas as pd
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.progress import with_progress
 from flexcosim.sims.results.checkpoint import Checkpoint, Frames
-from flexcosim.sims.results.summary import balances, summarise
+from flexcosim.sims.results.summary import balances, quiet_figures, summarise
 from flexcosim.sims.scenario.load import Loaded, blaming
 from flexcosim.sims.scenario.privacy import FaultsSpec
 from flexcosim.sims.world.rules import make_procedure
@@ -39,6 +39,8 @@ def simulate(
         _, twin = simulate(sound, progress, whole_day, checkpoints and checkpoints / "sound", host)
         tables["fault_costs"] = _fault_costs(tables, twin)
         summary["fault_cost"] = float(tables["fault_costs"]["extra_cost"].sum())
+    for key, value in quiet_figures(scenario, whole_day).items():
+        summary.setdefault(key, value)
     return summary, tables
 
 

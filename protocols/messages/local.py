@@ -49,6 +49,14 @@ class Telemetry(Message):
     import_mw: FloatField
 
 
+class BalancingPrices(Message):
+    """The price at each of the TSO's buses, once the meters have moved its Gencos."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.TSO, Role.PLANT)
+    price: FloatField
+    cleared_mw: FloatField  # each unit's output before that move
+
+
 class PositionReport(Message):
     """A DSO's day-ahead position, whether or not the TSO gets to hear of it."""
 

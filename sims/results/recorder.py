@@ -73,15 +73,18 @@ def record_notes(tables: Tables, ptu: int, stage: str, records: list[Record]) ->
 
 def _market(tables: Tables, delivery: Delivery) -> None:
     clearing, tso = delivery.contracts.clearing, delivery.meters.grids[TSO]
+    slack, unforeseen = delivery.system.transmission.grid.substations[0], delivery.unforeseen_mw()
     tables.add(
         "market",
         delivery.ptu,
-        need_mw=delivery.contracts.need_mw,
+        need_mw=delivery.contracts.need_mw + unforeseen,
+        unforeseen_mw=unforeseen,
         genco_flexibility_mw=delivery.redispatch_mw().sum(),
         dso_flexibility_mw=float(sum(map(delivery.delivered_mw, delivery.system.dsos))),
         unserved_mw=tso.unserved_mw.sum(),
         surplus_mw=tso.surplus_mw.sum(),
-        price=delivery.contracts.nodal_price[delivery.system.transmission.grid.substations[0]],
+        price=delivery.contracts.nodal_price[slack],
+        clearing_price=delivery.contracts.clearing_price[slack],
         energy_price=delivery.energy_price,
         rounds=clearing.rounds,
         converged=clearing.converged,
@@ -103,6 +106,7 @@ def _dsos(tables: Tables, delivery: Delivery) -> None:
             losses_mw=delivery.meters.flows[name].line_losses_mw.sum(),
             unserved_mw=delivery.meters.grids[name].unserved_mw.sum(),
             price=delivery.contracts.nodal_price[coupling],
+            clearing_price=delivery.contracts.clearing_price[coupling],
         )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from flexcosim.sims.results.fsps import service_summary
+from flexcosim.sims.scenario.schema import Scenario
 
 
 def summarise(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, Any]:
@@ -42,6 +43,18 @@ def summarise(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, Any]:
         **_mishaps(tables),
         "settlement_residual": float(tables["accounts"]["balance"].sum()),
     }
+
+
+def quiet_figures(scenario: Scenario, whole_day: bool) -> dict[str, Any]:
+    """What stands where nothing was offered or lost, so that keys do not depend on the wire."""
+    found: dict[str, Any] = {}
+    if whole_day and (scenario.aggregators or any(dso.households for dso in scenario.dsos)):
+        found |= {"reserve_up_mwh": 0.0, "reserve_down_mwh": 0.0, "aggregation_error": None}
+        found |= {"aggregation_rounds": 0, "unconverged_plans": 0, "unsafe_baselines": 0}
+    if scenario.faults.present:
+        found |= {"undelivered_messages": 0, "fallbacks": 0}
+        found |= {"fault_cost": 0.0} if scenario.faults.measure_cost else {}
+    return found
 
 
 def count_violations(kinds: pd.Series) -> dict[str, int]:

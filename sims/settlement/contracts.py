@@ -8,7 +8,7 @@ import numpy as np
 from flexcosim.protocols.bus import Record
 from flexcosim.protocols.fallbacks import Fallback, Rule
 from flexcosim.protocols.messages.day_ahead import PriceOutlook, Prognosis
-from flexcosim.protocols.messages.local import PositionReport
+from flexcosim.protocols.messages.local import BalancingPrices, PositionReport
 from flexcosim.protocols.messages.market import (
     Activation,
     BidCurve,
@@ -27,7 +27,9 @@ class Contracts:
     """One day's: the last word of each kind, by party. Where none was heard, the fallback's."""
 
     need_mw: float
-    nodal_price: Floats
+    clearing_price: Floats  # by bus of the TSO
+    nodal_price: Floats  # the same, unless Gencos had to follow the meters afterwards
+    cleared_mw: Floats | None  # in that case, each unit's output as it was cleared
 
     def __init__(
         self, day_ahead: Iterable[Record], system: System, periods: int, plans: dict[str, Floats]
@@ -96,7 +98,10 @@ class Contracts:
                 case FlexRequest(need_mw=need):  # the TSO's own figures stand, heard or not
                     self.need_mw = need
                 case NodalPrices(price=price):
-                    self.nodal_price = price
+                    self.clearing_price = self.nodal_price = price
+                    self.cleared_mw = None
+                case BalancingPrices(price=price, cleared_mw=cleared):
+                    self.nodal_price, self.cleared_mw = price, cleared
                 case _ if not record.delivered:
                     pass
                 case Position(import_mw=position):

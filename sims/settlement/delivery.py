@@ -43,6 +43,15 @@ class Delivery:
         moved = self.contracts.position_mw[dso] - self.import_mw(dso)
         return self._on_order(dso, moved, self.sold_mw(dso))
 
+    def unforeseen_mw(self) -> float:
+        """The need that only the meters showed: moves of the feeders that were no flexibility."""
+        return float(
+            sum(
+                self.delivered_mw(dso) - (self.contracts.position_mw[dso] - self.import_mw(dso))
+                for dso in self.system.dsos
+            )
+        )
+
     def aggregator_delivered_mw(self, name: str) -> float:
         moved = self.contracts.bids[name].reference_mw - self.meters.consumption_mw[name]
         return self._on_order(name, moved, self.contracts.activated_mw[name])

@@ -102,12 +102,18 @@ def activation_payments(delivery: Delivery) -> Iterator[Payment]:
     hours, network = system.horizon.hours, system.transmission
     as_bid = system.scenario.market.settlement == "bid"
     setpoints = delivery.meters.grids[TSO].setpoints
-    ordered = hours * (setpoints.output_mw - setpoints.reference_mw)
-    prices = delivery.bids(network) if as_bid else contracts.nodal_price[network.units.positions]
-    for unit, mwh, price in zip(network.table.names, ordered, prices, strict=True):
-        yield Payment("activation", TSO, unit, mwh, mwh * price)
+    cleared = setpoints.output_mw if contracts.cleared_mw is None else contracts.cleared_mw
+    ordered, later = (
+        hours * (setpoints.output_mw - mw) for mw in (setpoints.reference_mw, cleared)
+    )
+    first, last = np.array([contracts.clearing_price, contracts.nodal_price])[
+        :, network.units.positions
+    ]
+    due = ordered * delivery.bids(network) if as_bid else (ordered - later) * first + later * last
+    for unit, mwh, amount in zip(network.table.names, ordered, due, strict=True):
+        yield Payment("activation", TSO, unit, mwh, amount)
     for name, dso in system.dsos.items():
-        price = contracts.nodal_price[system.couplings[name]]
+        price = contracts.clearing_price[system.couplings[name]]
         if as_bid and dso.bid is not None:
             price = dso.bid[delivery.ptu]
         mwh = hours * delivery.sold_mw(name)

@@ -8,7 +8,7 @@ import pytest
 
 import flexcosim
 from flexcosim.protocols.faults import Faults, Wire
-from support import every_stage, small_system
+from support import every_stage, small_system, two_buses
 
 SCHEMES = ["admm", "monolithic", "hierarchical", "local-first", "tso-direct", "shared-balancing"]
 
@@ -22,6 +22,10 @@ def assert_sound(results):
     assert summary["balance_error_mw"] < 1e-5
     assert abs(summary["settlement_residual"]) < 1e-6
     assert summary["device_violations"] == 0
+    unexplained = results.tables["market"].eval(
+        "genco_flexibility_mw + dso_flexibility_mw + unserved_mw - surplus_mw - need_mw"
+    )
+    assert unexplained.abs().max() < 1e-4
     # Each DSO pays for just the energy that its meter shows.
     ledger, hours = results.tables["ledger"], results.scenario["time"]["ptu_minutes"] / 60
     for name, metered in dsos.groupby("dso").import_mw.sum().items():
@@ -157,3 +161,43 @@ def test_reserve_is_paid_only_while_it_is_held_and_can_be_called(keys):
     if "faults.silences" in keys:
         assert held[[2, 3]].sum() > 1e-3
         assert not {2, 3} & set(paid.index)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"faults.silences": [{"party": "shop", "start": 1, "ptus": 1}]},
+        {"protections.least_group": 5},
+    ],
+)
+def test_load_that_only_the_meters_show_is_need_and_sets_the_price(keys):
+    """The clearing sees a need of 0.2 MW. With the shop's 1 MW, coal's spare 0.5 MW run out."""
+    shop = {"name": "shop", "parent": "dso", "bus": 2}
+    shop["loads"] = [{"capacity_mw": 1, "curtailable": 0}]
+    scenario = small_system(1, aggregators=[shop], market={"need_mw": {2: 0.2}})
+    scenario["time"]["ptu_minutes"] = 60
+    gencos = [("coal", 12.5, 60), ("gas", 20, 200)]
+    gencos = [{"name": name, "bus": 1, "max_mw": mw, "bid": bid} for name, mw, bid in gencos]
+    scenario["tso"] = {"grid": two_buses(0, 10), "gencos": gencos}
+    scenario["dsos"] = [{"name": "dso", "bus": 2, "grid": two_buses(1e-5, 2)}]
+    results = flexcosim.run(scenario, overrides=keys)
+    assert_sound(results)
+    market = results.tables["market"].iloc[0]
+    found = market[["need_mw", "unforeseen_mw", "clearing_price", "price"]]
+    assert list(found) == pytest.approx([1.2, 1, 60, 200], abs=1e-3)
+    ledger = results.tables["ledger"]
+    paid = ledger.query("kind == 'activation'").set_index("payee").amount
+    assert [paid["coal"], paid["gas"]] == pytest.approx([0.2 * 60 + 0.3 * 200, 0.7 * 200], abs=0.1)
+    owed = ledger.query("kind == 'imbalance' and payer == 'dso'").amount.sum()
+    assert owed == pytest.approx(200, abs=0.1)
+    assert set(flexcosim.run(scenario).summary) <= set(results.summary)
+
+
+def test_a_lost_message_that_changes_no_flow_leaves_the_price():
+    scenario = small_system(2, market={"need_mw": {7: 0.5}})
+    scenario["dsos"][0]["generators"] = [{"bus": 1, "max_mw": 1, "output_mw": 0, "bid": 49.9}]
+    scenario["tso"]["gencos"][0]["down_bid"] = 10
+    scenario["dsos"].append({"name": "mute", "grid": "case33bw", "bus": 8})
+    scenario["faults"] = {"silences": [{"party": "mute", "start": 2, "ptus": 1}]}
+    market = flexcosim.run(scenario, scheme="monolithic").tables["market"]
+    assert list(market.price) == pytest.approx([49.9, 49.9], abs=1e-3)
