@@ -1,8 +1,10 @@
 """A Dask cluster: one of our own that only this machine can reach, or one that already runs."""
 
 import logging
+import os
+import signal
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any
 
@@ -61,6 +63,7 @@ def _start(workers: int | None) -> Iterator[Any]:
     import dask.config
     from distributed import Client, LocalCluster
 
+    _make_killable()
     with (
         dask.config.set(_LOCAL_SETTINGS),
         LocalCluster(  # type: ignore[no-untyped-call]
@@ -75,6 +78,21 @@ def _start(workers: int | None) -> Iterator[Any]:
         Client(cluster, set_as_default=False) as client,  # type: ignore[no-untyped-call]
     ):
         yield client
+
+
+def _make_killable() -> None:
+    """Dask kills a worker that is slow to end, but on POSIX loky's processes lack `kill`."""
+    if os.name != "posix":
+        return
+    from loky.backend.popen_loky_posix import Popen
+
+    def kill(process: Any) -> None:
+        if process.returncode is None:
+            with suppress(ProcessLookupError):
+                os.kill(process.pid, signal.SIGKILL)
+
+    if not hasattr(Popen, "kill"):
+        Popen.kill = kill
 
 
 def _join(scheduler: str) -> Any:

@@ -1,6 +1,7 @@
 """Real processes, and a real local cluster."""
 
 import os
+import signal
 import socket
 import urllib.request
 from urllib.error import HTTPError
@@ -75,6 +76,15 @@ def test_a_run_that_raises_or_always_kills_its_process_fails_alone(engine, tmp_p
     assert "died" in found[0].error
     assert isinstance(found[1], Failure)
     assert found[1].error.startswith("ZeroDivisionError")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it freezes a process by a signal")
+def test_a_cluster_ends_though_a_worker_hangs():
+    with dask_client(workers=1) as client:
+        worker = client.submit(os.getpid).result()
+        os.kill(worker, signal.SIGSTOP)
+    with pytest.raises(ProcessLookupError):
+        os.kill(worker, 0)
 
 
 def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
