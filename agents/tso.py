@@ -51,6 +51,7 @@ class Tso(Agent):
     """Of each DSO it knows the name and the position of the coupling bus."""
 
     role = Role.TSO
+    _closed: Solution  # the PTU's dispatch, with the DSOs' quantities firm
 
     def __init__(
         self,
