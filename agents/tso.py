@@ -182,7 +182,8 @@ class Tso(Agent):
         cleared, self._closed = self._closed, self._buy(0.0, delivered, delivered)
         if (np.abs(delivered - cleared["flexibility"]) <= _NOISE_MW).all():
             return None
-        return BalancingPrices(price=self._closed.dual("demand"), cleared_mw=cleared["output"])
+        late = self._closed["output"] - cleared["output"]
+        return BalancingPrices(price=self._closed.dual("demand"), late_mw=late)
 
     def _dispatch(self) -> Conversation[None]:
         self._output_mw = self._closed["output"]

@@ -54,7 +54,7 @@ class BalancingPrices(Message):
 
     routes: ClassVar[frozenset[Route]] = between(Role.TSO, Role.PLANT)
     price: FloatField
-    cleared_mw: FloatField  # each unit's output before that move
+    late_mw: FloatField  # each unit's move since the clearing
 
 
 class PositionReport(Message):

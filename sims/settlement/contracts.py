@@ -29,7 +29,7 @@ class Contracts:
     need_mw: float
     clearing_price: Floats  # by bus of the TSO
     nodal_price: Floats  # the same, unless Gencos had to follow the meters afterwards
-    cleared_mw: Floats | None  # in that case, each unit's output as it was cleared
+    late_mw: Floats | float  # how far that moved each unit
 
     def __init__(
         self, day_ahead: Iterable[Record], system: System, periods: int, plans: dict[str, Floats]
@@ -99,9 +99,9 @@ class Contracts:
                     self.need_mw = need
                 case NodalPrices(price=price):
                     self.clearing_price = self.nodal_price = price
-                    self.cleared_mw = None
-                case BalancingPrices(price=price, cleared_mw=cleared):
-                    self.nodal_price, self.cleared_mw = price, cleared
+                    self.late_mw = 0.0
+                case BalancingPrices(price=price, late_mw=late):
+                    self.nodal_price, self.late_mw = price, late
                 case _ if not record.delivered:
                     pass
                 case Position(import_mw=position):

@@ -40,21 +40,18 @@ class Delivery:
         return float(self.contracts.clearing.flexibility_mw[list(self.system.dsos).index(dso)])
 
     def delivered_mw(self, dso: str) -> float:
-        moved = self.contracts.position_mw[dso] - self.import_mw(dso)
-        return self._on_order(dso, moved, self.sold_mw(dso))
+        return self._on_order(dso, self._moved_mw(dso), self.sold_mw(dso))
 
     def unforeseen_mw(self) -> float:
         """The need that only the meters showed: moves of the feeders that were no flexibility."""
-        return float(
-            sum(
-                self.delivered_mw(dso) - (self.contracts.position_mw[dso] - self.import_mw(dso))
-                for dso in self.system.dsos
-            )
-        )
+        return float(sum(self.delivered_mw(dso) - self._moved_mw(dso) for dso in self.system.dsos))
 
     def aggregator_delivered_mw(self, name: str) -> float:
         moved = self.contracts.bids[name].reference_mw - self.meters.consumption_mw[name]
         return self._on_order(name, moved, self.contracts.activated_mw[name])
+
+    def _moved_mw(self, dso: str) -> float:
+        return self.contracts.position_mw[dso] - self.import_mw(dso)
 
     def _on_order(self, party: str, moved_mw: float, ordered_mw: float) -> float:
         """Where word is missing, a move can be load that nobody announced, and no flexibility."""

@@ -102,14 +102,13 @@ def activation_payments(delivery: Delivery) -> Iterator[Payment]:
     hours, network = system.horizon.hours, system.transmission
     as_bid = system.scenario.market.settlement == "bid"
     setpoints = delivery.meters.grids[TSO].setpoints
-    cleared = setpoints.output_mw if contracts.cleared_mw is None else contracts.cleared_mw
-    ordered, later = (
-        hours * (setpoints.output_mw - mw) for mw in (setpoints.reference_mw, cleared)
-    )
-    first, last = np.array([contracts.clearing_price, contracts.nodal_price])[
-        :, network.units.positions
-    ]
-    due = ordered * delivery.bids(network) if as_bid else (ordered - later) * first + later * last
+    ordered = hours * (setpoints.output_mw - setpoints.reference_mw)
+    if as_bid:
+        due = ordered * delivery.bids(network)
+    else:
+        buses, late = network.units.positions, hours * contracts.late_mw
+        due = (ordered - late) * contracts.clearing_price[buses]
+        due += late * contracts.nodal_price[buses]
     for unit, mwh, amount in zip(network.table.names, ordered, due, strict=True):
         yield Payment("activation", TSO, unit, mwh, amount)
     for name, dso in system.dsos.items():
