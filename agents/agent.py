@@ -5,15 +5,11 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from flexcosim.protocols.bus import Answer, ProtocolError
-from flexcosim.protocols.messages.local import Handover, HandoverRequest
+from flexcosim.protocols.local.messages import Handover, HandoverRequest
 from flexcosim.protocols.wire import Floats, Message, Role
 
 State: TypeAlias = Mapping[str, Floats]
 Handlers: TypeAlias = Mapping[type[Message], Callable[[Any], Answer]]
-
-
-class AgentError(RuntimeError):
-    """An agent cannot go on. The message says which, and why."""
 
 
 class Agent:

@@ -5,9 +5,11 @@ from functools import cache
 from importlib.metadata import EntryPoints, entry_points
 from typing import Any, Generic, TypeVar
 
-from flexcosim.agents.agent import AgentError
+from flexcosim.protocols.bus import AgentError
 
 T = TypeVar("T")
+
+REGISTERED: dict[tuple[str, str], Any] = {}  # what users' scripts added, by kinds and name
 
 
 class Registry(Generic[T]):
@@ -16,8 +18,12 @@ class Registry(Generic[T]):
     def __init__(
         self, kinds: str, built_in: Mapping[str, T], base: type[Any] | None = None
     ) -> None:
-        self._group, self._built_in, self._base = f"flexcosim.{kinds}", dict(built_in), base
-        self.registered: dict[str, T] = {}
+        self._kinds, self._built_in, self._base = kinds, dict(built_in), base
+        self._group = f"flexcosim.{kinds}"
+
+    @property
+    def registered(self) -> dict[str, T]:
+        return {name: found for (kinds, name), found in REGISTERED.items() if kinds == self._kinds}
 
     def names(self) -> list[str]:
         installed = sorted(_installed(self._group).names)
@@ -28,7 +34,7 @@ class Registry(Generic[T]):
             raise ValueError(f'"{name}" is built in: choose another name')
         if problem := self._fault(plugin):
             raise TypeError(f'"{name}" {problem}')
-        self.registered[name] = plugin
+        REGISTERED[self._kinds, name] = plugin
 
     def __getitem__(self, name: str) -> T:
         for known in (self._built_in, self.registered):

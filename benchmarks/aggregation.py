@@ -6,10 +6,10 @@ from time import perf_counter
 import pandas as pd
 
 import flexcosim
+from flexcosim.sims.building.rules import make_procedure
+from flexcosim.sims.experiments.studies.aggregation_setups import main_setup
+from flexcosim.sims.experiments.studies.aggregation_stage import flatten
 from flexcosim.sims.scenario.load import load
-from flexcosim.sims.studies.aggregation_setups import main_setup
-from flexcosim.sims.world.flattening import flatten
-from flexcosim.sims.world.rules import make_procedure
 
 METHODS = ("summed", "grouped", "inner", "exact")
 SEEDS = range(5)

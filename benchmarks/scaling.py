@@ -38,8 +38,8 @@ def fleet(batteries):
 
 
 def _setup(batteries):
+    from flexcosim.sims.experiments.studies.aggregation_setups import main_setup
     from flexcosim.sims.scenario.load import load
-    from flexcosim.sims.studies.aggregation_setups import main_setup
 
     loaded = load(fleet(batteries), {})
     return loaded.scenario, main_setup(loaded.scenario, loaded.horizon)
@@ -47,8 +47,8 @@ def _setup(batteries):
 
 def exact(batteries):
     """With the replay on the plant, but without the monolithic plan that a study adds."""
-    from flexcosim.sims.world.flattening import flatten
-    from flexcosim.sims.world.rules import make_procedure
+    from flexcosim.sims.building.rules import make_procedure
+    from flexcosim.sims.experiments.studies.aggregation_stage import flatten
 
     scenario, setup = _setup(batteries)
 

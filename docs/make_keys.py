@@ -6,8 +6,15 @@ from typing import get_args
 import tomli_w
 from pydantic import BaseModel
 
-from flexcosim.sims.scenario.base import FileSeries, ListSeries, SyntheticSeries, Table
-from flexcosim.sims.scenario.devices import SessionColumns, SessionFile, Uniform
+from flexcosim.sims.keys import Table
+from flexcosim.sims.readers.keys import (
+    FileSeries,
+    ListSeries,
+    SessionColumns,
+    SessionFile,
+    SyntheticSeries,
+)
+from flexcosim.sims.scenario.devices import Uniform
 from flexcosim.sims.scenario.schema import Scenario
 
 TARGET = Path(__file__).with_name("scenario-keys.md")

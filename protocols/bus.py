@@ -209,3 +209,7 @@ def _checked(name: str, request: Message, reply: Message | None, reply_type: typ
             f"not {reply_type.__name__}"
         )
     return reply
+
+
+class AgentError(RuntimeError):
+    """An agent cannot go on. The message says which, and why."""

@@ -1,10 +1,9 @@
 import pytest
 
-from flexcosim.sims.extending import REGISTRIES
+from flexcosim.agents.plugins import REGISTERED
 
 
 @pytest.fixture(autouse=True)
 def _no_plugin_outlives_its_test():
     yield
-    for registry in REGISTRIES.values():
-        registry.registered.clear()
+    REGISTERED.clear()

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from flexcosim.sims.building.draws import Draws
+from flexcosim.sims.building.tree import make_tree
+from flexcosim.sims.plant.site import Site
 from flexcosim.sims.scenario.load import load
-from flexcosim.sims.world.draws import Draws
-from flexcosim.sims.world.site import Site
-from flexcosim.sims.world.tree import make_tree
 
 ROOT = Path(__file__).parent.parent
 

@@ -9,7 +9,7 @@ import pytest
 from typer.testing import CliRunner
 
 import flexcosim
-from flexcosim.sims.cli import app
+from flexcosim.sims.cli.app import app
 from support import ROOT, blocks
 
 PAGES = sorted(
@@ -77,3 +77,9 @@ def test_the_example_scenario_runs_with_households():
     results = flexcosim.run(tomllib.loads(scenario + households))
     assert "town-bus14-home2" in set(results.tables["aggregators"].aggregator)
     assert results.summary["aggregator_flexibility_mwh"] > 0
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_source_files_that_a_page_names_exist(page):
+    named = re.findall(r"`((?:agents|protocols|sims)/[\w/.]*)`", (ROOT / page).read_text("utf-8"))
+    assert [path for path in named if not (ROOT / path).exists()] == []

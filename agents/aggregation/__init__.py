@@ -1,1 +1,1 @@
-"""How an aggregator sums its devices into offers and splits orders among them."""
+"""Offers and orders in the hierarchy, as DSOs, aggregators and FSPs all make them."""

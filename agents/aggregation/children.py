@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexcosim.agents.aggregation.device_model import DeviceModel
 from flexcosim.agents.aggregation.offers import as_stores
-from flexcosim.agents.aggregation.terms import limit_softly, prefer_shares
+from flexcosim.agents.devices.model import DeviceModel
 from flexcosim.agents.solving.modes import solve_exclusive
 from flexcosim.agents.solving.problem import Block, Problem, Solution
 from flexcosim.agents.solving.solver import Solver
+from flexcosim.agents.solving.terms import limit_softly, prefer_shares
 from flexcosim.protocols.bus import Conversation, ask
-from flexcosim.protocols.messages.day_ahead import (
+from flexcosim.protocols.hierarchy.messages import (
     FlexOffer,
     FlexOrder,
     OfferRequest,
@@ -21,7 +21,10 @@ from flexcosim.protocols.messages.day_ahead import (
     Valuation,
     ValuationRequest,
 )
-from flexcosim.protocols.messages.market import Disclosure
+from flexcosim.protocols.hierarchy.rounds import (
+    place_orders,
+)
+from flexcosim.protocols.market.messages import Disclosure
 from flexcosim.protocols.wire import Floats, Ints
 
 
@@ -61,7 +64,7 @@ class Children(ABC):
         """Plan on the offers and order. Each child answers with what it will really deliver."""
         solution = self.priced = goal.solve(Solver(self.problem(goal), goal.subject))
         self.ordered = self.orders(solution)
-        return solution, (yield from ask(self.ordered, Prognosis))
+        return solution, (yield from place_orders(self.ordered))
 
     def value(self, prices: Mapping[str, Floats]) -> Conversation[dict[str, Valuation]]:
         """Each child's activated ranges and their worth at its nodal price."""

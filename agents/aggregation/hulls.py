@@ -6,7 +6,6 @@ together, the prices of so small a hull jump about. There the parent may also bu
 at a cost that grows from the last price, which steadies them as an augmented Lagrangian does.
 """
 
-from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -15,24 +14,21 @@ import numpy as np
 from flexcosim.agents.aggregation.children import Children, Goal
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.solving.solver import Solver
-from flexcosim.protocols.bus import Conversation, ask
-from flexcosim.protocols.messages.day_ahead import (
+from flexcosim.protocols.bus import Conversation
+from flexcosim.protocols.hierarchy.messages import (
     FlexOrder,
     OfferRequest,
     ProfileOffer,
     ProfileRequest,
     Prognosis,
-    RestartRequest,
 )
+from flexcosim.protocols.hierarchy.rounds import negotiate_orders, refine
 from flexcosim.protocols.wire import Floats, Ints
 
 # Both in units of the price scale over a child's range.
 _OUTSIDE_STIFFNESS = 4.0
 _QUERY_WEIGHT = 0.3
 _IDLE_ROUNDS = 8  # after which an unused profile leaves the parent's problem
-_CALM_ROUNDS = 3  # within the tolerance in a row, since one round can be calm by chance
-BURNING = 0.01  # a miss of this share of the range is more than the rounding of a mean
-_DELIVERED = 1e-7  # MW between an order and its prognosis
 
 
 @dataclass
@@ -66,6 +62,11 @@ class Hulls(Children):
         self._hulls = {name: _Hull.of(offer, request.price) for name, offer in replies.items()}
         self._rounds = 0
         self._outside = False
+        self._before: dict[str, tuple[Floats, float]] = {}  # each query's price, and the cost at it
+
+    @property
+    def ranges_mw(self) -> dict[str, float]:
+        return {name: hull.range_mw for name, hull in self._hulls.items()}
 
     @property
     def range_mw(self) -> float:
@@ -118,37 +119,43 @@ class Hulls(Children):
             for name, hull in self._hulls.items()
         }
 
-    def refine(self, goal: Goal) -> Conversation[tuple[Solution, float]]:
-        """One round. Returns the best plan on the hulls, and what further rounds may still gain."""
+    def queries(self, goal: Goal) -> dict[str, ProfileRequest]:
         self._outside = goal.constrained
-        wish = self.priced = self.solve(goal)
+        self.priced = self.solve(goal)
         self._outside = False
-        weights, queries = self.weights(wish), {}
+        weights, queries = self.weights(self.priced), {}
         for name, hull in self._hulls.items():
-            hull.price = wish.dual(f"child/{name}/hull")
+            hull.price = self.priced.dual(f"child/{name}/hull")
             target = weights[name] @ hull.power_mw
             weight = self._query_weight(goal, hull)
             queries[name] = ProfileRequest(price=hull.price, target_mw=target, weight=weight)
-        answers = yield from ask(queries, ProfileOffer)
+            self._before[name] = hull.price, float(weights[name] @ hull.cost + hull.price @ target)
+        return queries
 
+    def learn(self, goal: Goal, answers: Mapping[str, ProfileOffer]) -> tuple[Solution, float]:
+        """Returns the best plan on the hulls, and what further rounds may still gain."""
         unsettled = 0.0
         for name, hull in self._hulls.items():
-            answer, query = answers[name], queries[name]
-            before = weights[name] @ hull.cost + query.price @ query.target_mw
-            after = answer.cost[0] + query.price @ answer.power_mw[0]
+            answer, (price, before) = answers[name], self._before[name]
+            after = answer.cost[0] + price @ answer.power_mw[0]
             unsettled += max(before - after, 0) + answer.unsettled
             hull.extend(answer)
         self._rounds += 1
         plan = self.solve(goal)
         self.weights(plan)
-        return plan, unsettled + max(plan.objective - wish.objective, 0)
+        return plan, unsettled + max(plan.objective - self.priced.objective, 0)
+
+    def refine(self, goal: Goal) -> Conversation[tuple[Solution, float]]:
+        """One round, for a parent that is itself answering a query."""
+        planner = _Planner(self, goal)
+        yield from refine(planner)
+        return planner.plan, planner.unsettled
 
     def price_at(self, name: str, above: Floats) -> Floats:
         found = self._hulls[name].price
         return found if self._rounds and found is not None else above
 
-    def restart(self) -> Conversation[None]:
-        offers = yield from ask(dict.fromkeys(self._hulls, RestartRequest()), ProfileOffer)
+    def restart(self, offers: Mapping[str, ProfileOffer]) -> None:
         self._hulls = {name: _Hull.of(offers[name], h.price) for name, h in self._hulls.items()}
 
     def solve(self, goal: Goal) -> Solution:
@@ -167,29 +174,38 @@ class GrowingHulls(Hulls):
     """Asks for profiles until there is nothing left to gain."""
 
     def procure(self, goal: Goal) -> Conversation[tuple[Solution, dict[str, Prognosis]]]:
-        """A mean of profiles may have a lossy battery charge and discharge at once. If a child so
-        misses its order, all start again with fixed directions. That loses nothing, unless the
-        order counted on burning energy.
-        """
-        proven = True
-        for last_try in (False, True):
-            converged = yield from self._converge(goal)
-            solution = goal.solve(Solver(self.problem(goal), goal.subject))
-            orders = self.ordered = self.orders_by(self.weights(solution), converged and proven)
-            prognoses = yield from ask(orders, Prognosis)
-            missed = {n: np.abs(prognoses[n].power_mw - orders[n].power_mw).max() for n in orders}
-            if last_try or max(missed.values(), default=0) < _DELIVERED:
-                break
-            proven = all(missed[name] < BURNING * h.range_mw for name, h in self._hulls.items())
-            yield from self.restart()
-        return solution, prognoses
+        planner = _Planner(self, goal)
+        prognoses = yield from negotiate_orders(planner, self.request.procedure)
+        return planner.plan, prognoses
 
-    def _converge(self, goal: Goal) -> Conversation[bool]:
-        procedure, recent = self.request.procedure, deque[float](maxlen=_CALM_ROUNDS)
-        floor = 1e-3 * self.request.price_scale * max(self.range_mw, 1e-2)
-        for _ in range(procedure.max_rounds if self._hulls else 0):
-            plan, unsettled = yield from self.refine(goal)
-            recent.append(unsettled / max(abs(plan.objective), floor) / procedure.tolerance)
-            if recent[-1] < 0.01 or (len(recent) == _CALM_ROUNDS and max(recent) < 1):
-                return True
-        return not self._hulls
+
+class _Planner:
+    """Hulls with a goal, as the rounds see them."""
+
+    plan: Solution
+    unsettled: float
+
+    def __init__(self, hulls: Hulls, goal: Goal) -> None:
+        self._hulls, self._goal = hulls, goal
+
+    @property
+    def ranges_mw(self) -> Mapping[str, float]:
+        return self._hulls.ranges_mw
+
+    def queries(self) -> Mapping[str, ProfileRequest]:
+        return self._hulls.queries(self._goal)
+
+    def learn(self, answers: Mapping[str, ProfileOffer]) -> float:
+        hulls = self._hulls
+        self.plan, self.unsettled = hulls.learn(self._goal, answers)
+        floor = 1e-3 * hulls.request.price_scale * max(hulls.range_mw, 1e-2)
+        return self.unsettled / max(abs(self.plan.objective), floor)
+
+    def orders(self, converged: bool) -> Mapping[str, FlexOrder]:
+        hulls, goal = self._hulls, self._goal
+        self.plan = goal.solve(Solver(hulls.problem(goal), goal.subject))
+        hulls.ordered = hulls.orders_by(hulls.weights(self.plan), converged)
+        return hulls.ordered
+
+    def restart(self, offers: Mapping[str, ProfileOffer]) -> None:
+        self._hulls.restart(offers)

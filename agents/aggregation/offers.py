@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from flexcosim.agents.devices.envelope import Stores, make_envelope
-from flexcosim.protocols.messages.day_ahead import Offer
+from flexcosim.protocols.hierarchy.messages import Offer
 from flexcosim.protocols.wire import Floats
 
 

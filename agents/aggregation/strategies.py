@@ -6,9 +6,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from flexcosim.agents.agent import AgentError
 from flexcosim.agents.devices.envelope import Stores
 from flexcosim.agents.plugins import Registry
+from flexcosim.protocols.bus import AgentError
 from flexcosim.protocols.wire import Floats
 
 

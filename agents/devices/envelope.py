@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from flexcosim.protocols.messages.local import Envelope
+from flexcosim.protocols.local.messages import Envelope
 from flexcosim.protocols.wire import Floats
 
 _NEUTRAL = {

@@ -6,7 +6,7 @@ import numpy as np
 
 from flexcosim.agents.devices.envelope import make_envelope
 from flexcosim.agents.devices.fleet import ENERGY_TOLERANCE_MWH, Fleet, Step
-from flexcosim.protocols.messages.local import Envelope
+from flexcosim.protocols.local.messages import Envelope
 from flexcosim.protocols.wire import Floats, Ints
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flexcosim.agents.plugins import Registry
-from flexcosim.protocols.messages.local import Envelope
+from flexcosim.protocols.local.messages import Envelope
 from flexcosim.protocols.wire import Floats, Ints
 
 ENERGY_TOLERANCE_MWH = 1e-6

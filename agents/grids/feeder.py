@@ -7,8 +7,8 @@ import numpy as np
 
 from flexcosim.agents.grids.grid import Grid
 from flexcosim.agents.grids.power_flow import Flow
-from flexcosim.agents.models.units import Units
-from flexcosim.protocols.messages.local import GridForecast
+from flexcosim.agents.grids.units import Units
+from flexcosim.protocols.local.messages import GridForecast
 from flexcosim.protocols.wire import Floats, Ints
 
 

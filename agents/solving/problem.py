@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from flexcosim.protocols.messages.sparse import SparseProblem
+from flexcosim.protocols.market.sparse import SparseProblem
 from flexcosim.protocols.wire import Floats, Ints
 
 Shape: TypeAlias = int | tuple[int, ...]

@@ -4,13 +4,13 @@ from flexcosim.agents.aggregation.methods.virtual_batteries import Summed as Met
 from flexcosim.agents.aggregation.strategies import FlexibilityCosts
 from flexcosim.agents.devices.envelope import make_envelope
 from flexcosim.agents.devices.fleet import Fleet, Setting, Step
-from flexcosim.agents.schemes import Scheme
-from flexcosim.protocols.messages.day_ahead import Offer
-from flexcosim.protocols.messages.market import BidCurve
-from flexcosim.sims.audit.inferences import Inference
-from flexcosim.sims.audit.truth import Truth
-from flexcosim.sims.audit.view import View
-from flexcosim.sims.extending import register
+from flexcosim.agents.market.schemes import Scheme
+from flexcosim.protocols.hierarchy.messages import Offer
+from flexcosim.protocols.market.messages import BidCurve
+from flexcosim.sims.experiments.audit.inferences import Inference
+from flexcosim.sims.experiments.audit.truth import Truth
+from flexcosim.sims.experiments.audit.view import View
+from flexcosim.sims.experiments.extending import register
 
 __all__ = [
     "BidCurve",

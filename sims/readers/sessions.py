@@ -9,14 +9,14 @@ from typing import Any
 
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.readers.dates import is_day_first, read_spans, wall_time
-from flexcosim.sims.readers.numbers import is_gap
-from flexcosim.sims.readers.stamps import parse_span
-from flexcosim.sims.readers.table import TextTable, bare
+from flexcosim.sims.horizon import Horizon
+from flexcosim.sims.readers.keys import SessionColumns, SessionFile
+from flexcosim.sims.readers.tables.numbers import is_gap
+from flexcosim.sims.readers.tables.stamps import parse_span
+from flexcosim.sims.readers.tables.table import TextTable, bare
+from flexcosim.sims.readers.times.dates import is_day_first, read_spans, wall_time
+from flexcosim.sims.readers.times.zones import choose_zone, instants
 from flexcosim.sims.readers.units import find_unit
-from flexcosim.sims.readers.zones import choose_zone, instants
-from flexcosim.sims.scenario.devices import SessionColumns, SessionFile
-from flexcosim.sims.scenario.horizon import Horizon
 
 _ELAADNL = {
     "arrival": "UTCTransactionStart",

@@ -9,13 +9,13 @@ import numpy as np
 
 from flexcosim.protocols.wire import Floats, Ints
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.readers.clock import Clock, read_clock
-from flexcosim.sims.readers.dates import with_joined_dates
-from flexcosim.sims.readers.numbers import is_number
-from flexcosim.sims.readers.placing import inferred_lengths, place, stated_lengths
-from flexcosim.sims.readers.table import TextTable, open_table, quoted
+from flexcosim.sims.readers.keys import FileSeries
+from flexcosim.sims.readers.tables.numbers import is_number
+from flexcosim.sims.readers.tables.table import TextTable, open_table, quoted
+from flexcosim.sims.readers.times.clock import Clock, read_clock
+from flexcosim.sims.readers.times.dates import with_joined_dates
+from flexcosim.sims.readers.times.placing import inferred_lengths, place, stated_lengths
 from flexcosim.sims.readers.units import find_unit
-from flexcosim.sims.scenario.base import FileSeries
 
 _UNIT_COLUMNS = ("unit", "units", "einheit", "eenheid", "unité", "uom")
 _UNIT_IN_TITLE = re.compile(

@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import TYPE_CHECKING
 
 from flexcosim.sims.errors import InputError
+from flexcosim.sims.keys import nearest
 from flexcosim.sims.report.chart import Chart, Spec, finish
 from flexcosim.sims.report.figures import (
     activation,
@@ -21,12 +22,11 @@ from flexcosim.sims.report.figures import (
 )
 from flexcosim.sims.report.stored import Stored
 from flexcosim.sims.report.style import TEMPLATE
-from flexcosim.sims.scenario.base import nearest
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
-    from flexcosim.sims.results.folder import Results
+    from flexcosim.sims.results.folder import ResultSet
 
 SECTIONS: dict[str, tuple[Chart, ...]] = {
     "Side by side": (
@@ -60,7 +60,7 @@ SECTIONS: dict[str, tuple[Chart, ...]] = {
 CHARTS = {chart.name: chart for charts in SECTIONS.values() for chart in charts}
 
 
-def titles(results: "Results") -> dict[str, str]:
+def titles(results: "ResultSet") -> dict[str, str]:
     stored = Stored(results)
     return {name: chart.title for name, chart in CHARTS.items() if chart.subjects(stored)}
 
@@ -72,7 +72,7 @@ def telling_ptu(stored: Stored, among: range) -> int:
     return int(stored.by_ptu("market")["need_mw"].loc[among].abs().idxmax())
 
 
-def figure(results: "Results", name: str, of: str | None, ptu: int | None) -> "Figure":
+def figure(results: "ResultSet", name: str, of: str | None, ptu: int | None) -> "Figure":
     from plotly.graph_objects import Figure
 
     stored, chart = Stored(results), CHARTS.get(name)

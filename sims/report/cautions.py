@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import pandas as pd
 
-    from flexcosim.sims.results.folder import Results
+    from flexcosim.sims.results.folder import ResultSet
 
 _COUNTS = {
     "unconverged_ptus": "PTUs did not converge and were closed safely: see market.csv",
@@ -17,7 +17,7 @@ _COUNTS = {
 }
 
 
-def cautions(results: "Results") -> list[str]:
+def cautions(results: "ResultSet") -> list[str]:
     runs = results.tables.get("runs")
     return _of_one(results.summary) if runs is None else _of_many(runs)
 

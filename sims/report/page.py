@@ -23,7 +23,7 @@ from flexcosim.sims.report.stored import Stored
 from flexcosim.sims.report.style import TEMPLATE
 
 if TYPE_CHECKING:
-    from flexcosim.sims.results.folder import Results
+    from flexcosim.sims.results.folder import ResultSet
 
 # What keeps the file small. Python draws what these leave out.
 _MOST_PTUS = 1000
@@ -32,7 +32,7 @@ _MOST_SUBJECTS = 40
 _MOST_ROWS = 200
 
 
-def write_report(results: "Results", path: Path) -> None:
+def write_report(results: "ResultSet", path: Path) -> None:
     """Whole or not at all."""
     if path.suffix.lower() not in (".html", ".htm"):  # so that a slip replaces no table
         raise InputError(f"the report's file must end in .html, but is {path}.")
@@ -49,7 +49,7 @@ def write_report(results: "Results", path: Path) -> None:
         raise InputError(f"the report cannot be written to {path}: {error.strerror}.") from None
 
 
-def _page(results: "Results") -> str:
+def _page(results: "ResultSet") -> str:
     from plotly.offline import get_plotlyjs
 
     stored, own = Stored(results), files("flexcosim.sims.report")

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from flexcosim.protocols.bus import MARKET, TSO
+from flexcosim.sims.horizon import Horizon, Time, make_horizon
 from flexcosim.sims.report.style import GREY, INK, palette
-from flexcosim.sims.scenario.horizon import Horizon, Time, make_horizon
 
 if TYPE_CHECKING:
-    from flexcosim.sims.results.folder import Results
+    from flexcosim.sims.results.folder import ResultSet
 
 
 class Stored:
-    def __init__(self, results: "Results") -> None:
+    def __init__(self, results: "ResultSet") -> None:
         self.summary, self.scenario = results.summary, results.scenario
         self.manifest, self.command = results.manifest, results.manifest["command"]
         self.tables = {name: table for name, table in results.tables.items() if len(table)}

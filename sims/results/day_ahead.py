@@ -5,12 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from flexcosim.protocols.bus import Record
-from flexcosim.protocols.messages.day_ahead import RANGES
-from flexcosim.protocols.messages.local import DsoSchedule
+from flexcosim.protocols.hierarchy.messages import RANGES
+from flexcosim.protocols.local.messages import DsoSchedule
 from flexcosim.protocols.wire import Floats
+from flexcosim.sims.building.system import Feeders, System
 from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement.exchange import Exchange, aggregation_error
-from flexcosim.sims.world.system import Feeders, System
 
 
 def record_day_ahead(

@@ -1,4 +1,4 @@
-"""`Results`, and the folder that stores them. docs/results.md describes the format."""
+"""`ResultSet`, and the folder that stores them. docs/results.md describes the format."""
 
 import json
 import os
@@ -9,7 +9,7 @@ import uuid
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import tomli_w
@@ -17,9 +17,6 @@ import tomli_w
 from flexcosim.sims.errors import InputError, RunError
 from flexcosim.sims.results.csv_tables import read_table, write_table
 from flexcosim.sims.scenario.load import Loaded
-
-if TYPE_CHECKING:
-    from plotly.graph_objects import Figure
 
 FORMAT = 1
 REPORT = "report.html"
@@ -30,8 +27,8 @@ _PACKAGES = (
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Results:
-    """What a run or a study found."""
+class ResultSet:
+    """What a run or a study found, as data. `Results` adds the figures."""
 
     summary: dict[str, Any]
     tables: dict[str, pd.DataFrame]
@@ -58,30 +55,6 @@ class Results:
             shutil.rmtree(draft, ignore_errors=True)
         return Path(folder)
 
-    @property
-    def figures(self) -> dict[str, str]:
-        """The name and the title of each figure that these results have."""
-        from flexcosim.sims.report.catalogue import titles
-
-        return titles(self)
-
-    def figure(self, name: str, *, of: str | None = None, ptu: int | None = None) -> "Figure":
-        """One of `figures`, as a Plotly figure.
-
-        `of` picks the party or case where the report has a list, by default the first. `ptu` picks
-        the PTU where the report has its slider, by default that of the largest need.
-        """
-        from flexcosim.sims.report.catalogue import figure
-
-        return figure(self, name, of, ptu)
-
-    def report(self, path: str | os.PathLike[str]) -> Path:
-        """Write the report, one HTML file that opens offline. It replaces the file at `path`."""
-        from flexcosim.sims.report.page import write_report
-
-        write_report(self, Path(path))
-        return Path(path)
-
     def _write(self, folder: Path) -> None:
         index = {}
         for name, table in self.tables.items():
@@ -95,9 +68,9 @@ class Results:
             (folder / f"{name}.json").write_text(json.dumps(content, indent=2) + "\n", "utf-8")
 
 
-def make_results(
+def make_result_set(
     loaded: Loaded, command: str, summary: dict[str, Any], tables: dict[str, pd.DataFrame]
-) -> Results:
+) -> ResultSet:
     manifest = {
         "format": FORMAT,
         "command": command,
@@ -106,10 +79,10 @@ def make_results(
         "inputs": loaded.inputs,
     }
     scenario = _with_text_keys(loaded.scenario.model_dump(by_alias=True, exclude_none=True))
-    return Results(summary=summary, tables=tables, scenario=scenario, manifest=manifest)
+    return ResultSet(summary=summary, tables=tables, scenario=scenario, manifest=manifest)
 
 
-def load_results(folder: str | os.PathLike[str]) -> Results:
+def read_folder(folder: str | os.PathLike[str]) -> ResultSet:
     """Open a results folder."""
     source = Path(folder)
     if not (source / "manifest.json").is_file():
@@ -122,7 +95,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
                 f"and this flexcosim reads up to {FORMAT}."
             )
         index = manifest.pop("tables")
-        return Results(
+        return ResultSet(
             summary=json.loads((source / "summary.json").read_text("utf-8")),
             tables={
                 name: read_table(source / t["file"], t["columns"]) for name, t in index.items()

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from flexcosim.agents.devices.envelope import Stores
-from flexcosim.agents.portfolio.metrics import energy_mwh, estimate, flexibility_index, yearly
-from flexcosim.agents.portfolio.minkowski import minkowski_sum
-from flexcosim.protocols.messages.fsp import Score
+from flexcosim.agents.fsp.metrics import energy_mwh, estimate, flexibility_index, yearly
+from flexcosim.agents.fsp.minkowski import minkowski_sum
+from flexcosim.protocols.local.fsp import Score
 from flexcosim.protocols.wire import Floats
+from flexcosim.sims.plant.fsp_site import FspReading, FspSite
+from flexcosim.sims.plant.readings import SiteReading
 from flexcosim.sims.results.tables import Tables
-from flexcosim.sims.world.fsp_site import FspReading, FspSite
-from flexcosim.sims.world.readings import SiteReading
 
 _SHARES = np.arange(201) / 200
 

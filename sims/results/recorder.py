@@ -1,22 +1,28 @@
 """Writes each delivered PTU into the tables. docs/results.md describes their columns."""
 
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 
 import numpy as np
 
 from flexcosim.protocols.bus import TSO, Record
 from flexcosim.protocols.fallbacks import Fallback
-from flexcosim.protocols.messages.local import MeritOrderReport
-from flexcosim.protocols.messages.protected import BudgetSpent
+from flexcosim.protocols.local.messages import MeritOrderReport
+from flexcosim.protocols.privacy.messages import BudgetSpent
+from flexcosim.sims.building.system import Feeders
+from flexcosim.sims.plant.readings import SiteReading
+from flexcosim.sims.plant.violations import Violation, find_violations
 from flexcosim.sims.results.fsps import record_service
 from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement import ledger
 from flexcosim.sims.settlement.costs import market_costs, system_costs
 from flexcosim.sims.settlement.delivery import Delivery
+from flexcosim.sims.settlement.exchange import Exchange
 from flexcosim.sims.settlement.fsps import fsp_payments
-from flexcosim.sims.settlement.orders import settle_orders
-from flexcosim.sims.world.readings import SiteReading
-from flexcosim.sims.world.violations import Violation, find_violations
+from flexcosim.sims.settlement.ledger import (
+    Payment,
+)
+from flexcosim.sims.settlement.orders import order_payments, read_orders
 
 
 def record(tables: Tables, delivery: Delivery, whole_day: bool) -> None:
@@ -34,7 +40,7 @@ def record(tables: Tables, delivery: Delivery, whole_day: bool) -> None:
     tables.add("costs", ptu, part=list(costs), cost=list(costs.values()))
     payments = chain(
         ledger.energy_payments(delivery) if whole_day else (),
-        settle_orders(
+        record_orders(
             tables, system, delivery.contracts.exchanges, meters.sites, ptu, delivery.slot
         ),
         ledger.activation_payments(delivery),
@@ -42,7 +48,7 @@ def record(tables: Tables, delivery: Delivery, whole_day: bool) -> None:
         ledger.remuneration_payments(delivery),
         fsp_payments(delivery),
     )
-    ledger.record_payments(tables, ptu, payments)
+    record_payments(tables, ptu, payments)
 
 
 def record_notes(tables: Tables, ptu: int, stage: str, records: list[Record]) -> None:
@@ -184,3 +190,22 @@ def record_devices(tables: Tables, ptu: int, aggregator: str, reading: SiteReadi
         energy_mwh=reading.energy_mwh,
         state=reading.state,
     )
+
+
+def record_payments(tables: Tables, ptu: int, payments: Iterable[Payment]) -> None:
+    due = (payment for payment in payments if max(abs(payment.amount), abs(payment.mwh)) > 1e-9)
+    tables.add_records("ledger", ptu, Payment, due)
+
+
+def record_orders(
+    tables: Tables,
+    feeders: Feeders,
+    exchanges: Mapping[str, Exchange],
+    readings: Mapping[str, SiteReading],
+    ptu: int,
+    slot: int,
+) -> Iterator[Payment]:
+    """Writes the prosumers' orders, and yields what is due on them."""
+    for order in read_orders(feeders, exchanges, readings, slot):
+        tables.add("prosumers", ptu, **order._asdict())
+        yield from order_payments(feeders, order)

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from flexcosim.protocols.bus import Record
-from flexcosim.sims.scenario.horizon import Horizon
+from flexcosim.sims.horizon import Horizon
 
 _DTYPES = {str: object, float: float}
 

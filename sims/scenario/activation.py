@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from flexcosim.sims.scenario.base import Name, NonNegative, Table
+from flexcosim.sims.keys import Name, NonNegative, Table
 
 
 class Misreport(Table):

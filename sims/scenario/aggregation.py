@@ -4,7 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from flexcosim.sims.scenario.base import Name, NonNegative, Positive, Series, Table
+from flexcosim.sims.keys import Name, NonNegative, Positive, Table
+from flexcosim.sims.readers.keys import Series
 from flexcosim.sims.scenario.devices import Battery
 
 

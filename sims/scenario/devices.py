@@ -1,24 +1,15 @@
 """The keys of aggregators and their devices. An entry stands for `count` devices."""
 
-from datetime import date, datetime, time
-from typing import Annotated, Any, Generic, Literal, Self, TypeAlias, TypeVar
+from datetime import datetime, time
+from typing import Annotated, Any, Generic, Self, TypeAlias, TypeVar
 
 from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
-from flexcosim.sims.scenario.base import (
-    Name,
-    NonNegative,
-    Positive,
-    Series,
-    Share,
-    Table,
-    TableFile,
-    at_least,
-)
+from flexcosim.sims.keys import Efficiency, Name, NonNegative, Positive, Share, Table
+from flexcosim.sims.readers.keys import Series
 from flexcosim.sims.scenario.prosumers import AdjustableLoad, Appliance
 
 T = TypeVar("T")
-Efficiency: TypeAlias = Annotated[float, Field(gt=0, le=1), at_least(0.01)]
 Count: TypeAlias = Annotated[int, Field(ge=1, le=1_000_000)]
 
 
@@ -121,25 +112,6 @@ class Ev(Device):
     shortfall_price: AnyNonNegative = Field(0.0, description="Per MWh below `expected_kwh`.")
     midnight_price: AnyNonNegative = Field(
         0.0, description="Per MWh behind the baseline when a plan ends during its stay."
-    )
-
-
-class SessionColumns(Table):
-    arrival: str = Field(description="The column of the date and time of plugging in.")
-    departure: str = Field(description="That of unplugging.")
-    expected_kwh: str = Field(description="That of the metered energy.")
-    power_kw: str | None = Field(None, description="That of the largest power, if there is one.")
-    name: str | None = Field(None, description="That of the session's name, if there is one.")
-
-
-class SessionFile(TableFile):
-    columns: SessionColumns | None = Field(None, description="Unless they are ElaadNL's.")
-    impossible: Literal["cap", "drop", "refuse"] = Field(
-        "cap",
-        description="`cap`, `drop` or `refuse` a session with more energy than fits its stay.",
-    )
-    first_day: date | None = Field(
-        None, description="The log's day that is replayed on the horizon's first."
     )
 
 

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.readers.dates import is_day_first, wall_time
+from flexcosim.sims.horizon import Horizon
+from flexcosim.sims.keys import Table, nearest
+from flexcosim.sims.readers.keys import SessionFile, TableFile
 from flexcosim.sims.readers.sessions import as_evs, read_sessions, session_columns
-from flexcosim.sims.readers.stamps import parse_span
-from flexcosim.sims.readers.table import TextTable, bare, open_table
+from flexcosim.sims.readers.tables.stamps import parse_span
+from flexcosim.sims.readers.tables.table import TextTable, bare, open_table
+from flexcosim.sims.readers.times.dates import is_day_first, wall_time
+from flexcosim.sims.readers.times.zones import choose_zone
 from flexcosim.sims.readers.units import doubt, find_unit, unit_of_key
-from flexcosim.sims.readers.zones import choose_zone
-from flexcosim.sims.scenario.base import Table, TableFile, nearest
-from flexcosim.sims.scenario.devices import Ev, SessionFile
-from flexcosim.sims.scenario.explain import check_given, validated
-from flexcosim.sims.scenario.horizon import Horizon
+from flexcosim.sims.scenario.devices import Ev
 from flexcosim.sims.scenario.limits import MAX_DEVICES
+from flexcosim.sims.validation import check_given, validated
 
 _TRUTH = {
     **dict.fromkeys(("true", "yes", "y", "1", "wahr", "waar", "vrai", "ja"), True),

@@ -5,18 +5,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from flexcosim.sims.errors import InputError
+from flexcosim.sims.keys import Efficiency, Name, NonNegative, Positive, Share, Table
+from flexcosim.sims.readers.keys import FileSeries, Series
 from flexcosim.sims.readers.timeline import value_columns
-from flexcosim.sims.scenario.base import (
-    FileSeries,
-    Name,
-    NonNegative,
-    Positive,
-    Series,
-    Share,
-    Table,
-)
-from flexcosim.sims.scenario.devices import Connection, Device, Efficiency, LocalTime
-from flexcosim.sims.scenario.explain import validated
+from flexcosim.sims.scenario.devices import Connection, Device, LocalTime
+from flexcosim.sims.validation import validated
 
 
 class Ramped(Device):

@@ -5,9 +5,9 @@ from typing import Any
 
 from flexcosim.agents.grids.grid import BUILT_IN, built_in
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.scenario.base import Table
+from flexcosim.sims.keys import Table
+from flexcosim.sims.readers.grids.tables import MAX_BUSES, GridTables
 from flexcosim.sims.scenario.devices import AggregatorSpec, Households
-from flexcosim.sims.scenario.grids import MAX_BUSES, GridTables
 from flexcosim.sims.scenario.operators import DsoSpec, Operator
 from flexcosim.sims.scenario.schema import Scenario
 
@@ -52,11 +52,11 @@ def _parts(scenario: Scenario) -> Iterator[tuple[str, int, int]]:
         for number, spec in enumerate(getattr(scenario, key, [])):
             yield f"{key}[{number}]", len(getattr(spec, "buses", None) or [0]), _devices(spec)
     for number, dso in enumerate(scenario.dsos):
-        for entry, homes in enumerate(dso.households):
+        for entry, households in enumerate(dso.households):
             yield (
                 f"dsos[{number}].households[{entry}]",
-                homes.count * _buses(dso, homes),
-                _devices(homes),
+                households.count * _buses(dso, households),
+                _devices(households),
             )
 
 
@@ -68,9 +68,9 @@ def _devices(spec: Table) -> int:
     return int(sum(listed) + getattr(spec, "homes", 0))
 
 
-def _buses(dso: DsoSpec, homes: Households) -> int:
-    if homes.buses is not None:
-        return len(homes.buses)
+def _buses(dso: DsoSpec, households: Households) -> int:
+    if households.buses is not None:
+        return len(households.buses)
     if isinstance(dso.grid, GridTables):
         return len({load.bus for load in dso.grid.loads if load.mw > 0})
     return (

@@ -12,18 +12,19 @@ from typing import Any, TypeAlias
 
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.examples import example_path, list_examples
+from flexcosim.sims.horizon import Horizon, make_horizon
+from flexcosim.sims.keys import Table, nearest
 from flexcosim.sims.readers.grids.sources import resolve_grid
-from flexcosim.sims.readers.text import read_bytes, read_text
-from flexcosim.sims.scenario.base import FileSeries, ListSeries, Table, nearest
+from flexcosim.sims.readers.grids.tables import GridSource
+from flexcosim.sims.readers.keys import FileSeries, ListSeries
+from flexcosim.sims.readers.tables.text import read_bytes, read_text
 from flexcosim.sims.scenario.devices import FLEET_KEYS
-from flexcosim.sims.scenario.explain import validated
 from flexcosim.sims.scenario.fleet_tables import read_fleet
-from flexcosim.sims.scenario.grids import GridSource
-from flexcosim.sims.scenario.horizon import Horizon, make_horizon
 from flexcosim.sims.scenario.limits import check_number, check_sizes
 from flexcosim.sims.scenario.overrides import anchor_files, apply_override
 from flexcosim.sims.scenario.schema import FORMAT, Scenario
 from flexcosim.sims.scenario.series import read_series
+from flexcosim.sims.validation import validated
 
 Source: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 

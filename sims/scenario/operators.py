@@ -4,9 +4,10 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from flexcosim.sims.scenario.base import Name, NonNegative, Positive, Series, Table
+from flexcosim.sims.keys import Name, NonNegative, Positive, Table
+from flexcosim.sims.readers.grids.tables import AnyGrid, Line, Storage
+from flexcosim.sims.readers.keys import Series
 from flexcosim.sims.scenario.devices import Households
-from flexcosim.sims.scenario.grids import AnyGrid, Line, Storage
 
 
 class Unit(Table):

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.scenario.base import nearest
-from flexcosim.sims.scenario.grids import as_source
+from flexcosim.sims.keys import nearest
+from flexcosim.sims.readers.grids.tables import as_source
 
 _EITHER = {"time.days": "periods", "time.periods": "days"}  # setting one drops the other
 

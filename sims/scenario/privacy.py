@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from flexcosim.sims.scenario.base import Name, NonNegative, Positive, Share, Table
+from flexcosim.sims.keys import Name, NonNegative, Positive, Share, Table
 
 AtLeastOne = Annotated[int, Field(ge=1)]
 

@@ -4,7 +4,8 @@ from typing import Annotated, Self, TypeAlias
 
 from pydantic import Field, model_validator
 
-from flexcosim.sims.scenario.base import NonNegative, Positive, Series, Share, Table
+from flexcosim.sims.keys import NonNegative, Positive, Share, Table
+from flexcosim.sims.readers.keys import Series
 
 Ptu: TypeAlias = Annotated[int, Field(ge=1, le=1500)]
 Kilowatts: TypeAlias = Annotated[list[NonNegative], Field(min_length=1)]

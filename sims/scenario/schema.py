@@ -4,12 +4,13 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
+from flexcosim.sims.horizon import Time
+from flexcosim.sims.keys import NonNegative, Positive, Table
+from flexcosim.sims.readers.keys import Series
 from flexcosim.sims.scenario.activation import ActivationSpec
 from flexcosim.sims.scenario.aggregation import Aggregation
-from flexcosim.sims.scenario.base import NonNegative, Positive, Series, Table
 from flexcosim.sims.scenario.devices import AggregatorSpec
 from flexcosim.sims.scenario.fsps import Assessment, FspSpec
-from flexcosim.sims.scenario.horizon import Time
 from flexcosim.sims.scenario.operators import DsoSpec, TsoSpec
 from flexcosim.sims.scenario.privacy import FaultsSpec, Protections
 from flexcosim.sims.scenario.prosumers import Milp, ProsumersSpec

@@ -9,10 +9,10 @@ import numpy as np
 
 from flexcosim.protocols.wire import Floats, Ints
 from flexcosim.sims.errors import InputError
+from flexcosim.sims.horizon import Horizon
+from flexcosim.sims.readers.keys import FileSeries
 from flexcosim.sims.readers.timeline import Timeline, read_timeline
 from flexcosim.sims.readers.units import Unit, doubt, find_unit, unit_of_key
-from flexcosim.sims.scenario.base import FileSeries
-from flexcosim.sims.scenario.horizon import Horizon
 
 
 def read_series(

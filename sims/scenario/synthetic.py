@@ -6,7 +6,7 @@ Each is a function of the time alone, so a longer horizon leaves earlier values 
 import numpy as np
 
 from flexcosim.protocols.wire import Floats
-from flexcosim.sims.scenario.horizon import Horizon
+from flexcosim.sims.horizon import Horizon
 
 
 def synthetic(kind: str, horizon: Horizon) -> Floats:

@@ -7,9 +7,9 @@ import numpy as np
 
 from flexcosim.protocols.bus import Record
 from flexcosim.protocols.fallbacks import Fallback, Rule
-from flexcosim.protocols.messages.day_ahead import PriceOutlook, Prognosis
-from flexcosim.protocols.messages.local import BalancingPrices, PositionReport
-from flexcosim.protocols.messages.market import (
+from flexcosim.protocols.hierarchy.messages import PriceOutlook, Prognosis
+from flexcosim.protocols.local.messages import BalancingPrices, PositionReport
+from flexcosim.protocols.market.messages import (
     Activation,
     BidCurve,
     Clearing,
@@ -17,10 +17,10 @@ from flexcosim.protocols.messages.market import (
     NodalPrices,
     Position,
 )
-from flexcosim.protocols.messages.protected import Statement
+from flexcosim.protocols.privacy.messages import Statement
 from flexcosim.protocols.wire import Floats
+from flexcosim.sims.building.system import System
 from flexcosim.sims.settlement.exchange import Exchange, read_exchanges
-from flexcosim.sims.world.system import System
 
 
 class Contracts:
@@ -35,7 +35,7 @@ class Contracts:
         self, day_ahead: Iterable[Record], system: System, periods: int, plans: dict[str, Floats]
     ) -> None:
         """`plans` has the lowest and the highest profile of each aggregator's own devices."""
-        self._withheld = system.guarding.withheld
+        self._withheld = system.protections.withheld
         self._dsos, self._parents = list(system.dsos), system.parents
         records = list(self._unmasked(day_ahead))
         self.exchanges = read_exchanges(records, self._parents, periods)
@@ -48,7 +48,9 @@ class Contracts:
                 isinstance(record.message, Fallback) and record.message.rule is Rule.ACTIVATION_VOID
             ):
                 void += [
-                    n for n in system.tree.below(record.sender) if not system.tree.nodes[n].homes
+                    n
+                    for n in system.tree.below(record.sender)
+                    if not system.tree.nodes[n].appliances
                 ]
         for name in void:
             kept = self.exchanges[name]

@@ -1,6 +1,6 @@
 """What the system really spends in a PTU, by part."""
 
-from flexcosim.agents.aggregation.bids import bid_value
+from flexcosim.protocols.market.steps import bid_value
 from flexcosim.sims.settlement.delivery import Delivery
 from flexcosim.sims.settlement.fsps import fuel_costs
 

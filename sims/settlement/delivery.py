@@ -6,10 +6,10 @@ import numpy as np
 
 from flexcosim.protocols.bus import TSO
 from flexcosim.protocols.wire import Floats
+from flexcosim.sims.building.networks import Network
+from flexcosim.sims.building.system import System
+from flexcosim.sims.plant.plant import Meters
 from flexcosim.sims.settlement.contracts import Contracts
-from flexcosim.sims.world.networks import Network
-from flexcosim.sims.world.plant import Meters
-from flexcosim.sims.world.system import System
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flexcosim.protocols.bus import Record
-from flexcosim.protocols.messages.day_ahead import (
+from flexcosim.protocols.hierarchy.messages import (
     FlexOffer,
     FlexOrder,
     FlexSettlement,
@@ -14,8 +14,8 @@ from flexcosim.protocols.messages.day_ahead import (
     Prognosis,
     ReserveOrder,
 )
-from flexcosim.protocols.messages.market import Disclosure
-from flexcosim.protocols.messages.prosumers import ShiftPlan, ShiftRequest
+from flexcosim.protocols.market.messages import Disclosure
+from flexcosim.protocols.rescheduling.messages import ShiftPlan, ShiftRequest
 from flexcosim.protocols.wire import Floats, Ints
 
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from flexcosim.sims.settlement.accounts import WHOLESALE
+from flexcosim.sims.building.names import WHOLESALE
+from flexcosim.sims.plant.fsp_site import FspReading
 from flexcosim.sims.settlement.delivery import Delivery
 from flexcosim.sims.settlement.ledger import Payment
-from flexcosim.sims.world.fsp_site import FspReading
 
 
 def fsp_payments(delivery: Delivery) -> Iterator[Payment]:

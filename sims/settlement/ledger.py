@@ -1,18 +1,17 @@
 """The double-entry ledger. Payments are transfers: they are no part of the system's cost."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from flexcosim.agents.aggregation.bids import bid_value
 from flexcosim.protocols.bus import TSO
+from flexcosim.protocols.market.steps import bid_value
 from flexcosim.protocols.wire import Floats
-from flexcosim.sims.results.tables import Tables
-from flexcosim.sims.settlement.accounts import LOADS, OWNERS, WHOLESALE
+from flexcosim.sims.building.names import LOADS, OWNERS, WHOLESALE
+from flexcosim.sims.building.system import Feeders
 from flexcosim.sims.settlement.delivery import Delivery
 from flexcosim.sims.settlement.exchange import Exchange
-from flexcosim.sims.world.system import Feeders
 
 
 class Payment(NamedTuple):
@@ -155,8 +154,3 @@ def remuneration_payments(delivery: Delivery) -> Iterator[Payment]:
     """Owners are paid by contract, for the ranges activated and for any move beyond them."""
     for name, reading in delivery.meters.sites.items():
         yield Payment("remuneration", name, OWNERS, 0.0, reading.remuneration.sum())
-
-
-def record_payments(tables: Tables, ptu: int, payments: Iterable[Payment]) -> None:
-    due = (payment for payment in payments if max(abs(payment.amount), abs(payment.mwh)) > 1e-9)
-    tables.add_records("ledger", ptu, Payment, due)

@@ -4,7 +4,7 @@ from pydantic import ValidationError
 
 from flexcosim.agents.solving.problem import Problem
 from flexcosim.protocols.bus import Bus, ProtocolError, ask_one
-from flexcosim.protocols.messages.market import (
+from flexcosim.protocols.market.messages import (
     Activation,
     BidCurve,
     BidRequest,

@@ -5,11 +5,15 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from flexcosim.agents.aggregation.children import Children, DisclosedProblems, Goal
-from flexcosim.agents.aggregation.portfolio import Portfolio
+from flexcosim.agents.aggregation.pool import Pool
 from flexcosim.agents.solving.problem import Solution
-from flexcosim.protocols.bus import Conversation, ProtocolError, ask
-from flexcosim.protocols.messages.day_ahead import FlexOrder, OfferRequest, Prognosis, Valuation
-from flexcosim.protocols.messages.market import Disclosure
+from flexcosim.protocols.bus import Conversation, ProtocolError
+from flexcosim.protocols.hierarchy.messages import FlexOrder, OfferRequest, Prognosis, Valuation
+from flexcosim.protocols.hierarchy.rounds import (
+    collect_offers,
+    place_orders,
+)
+from flexcosim.protocols.market.messages import Disclosure
 from flexcosim.protocols.wire import Floats, Message
 
 
@@ -19,11 +23,9 @@ class Method(ABC):
     needs_price: ClassVar[bool] = False  # whether a request must tell what the parent expects
     children: Children
 
-    def __init__(
-        self, portfolio: Portfolio, children: Sequence[str], request: OfferRequest
-    ) -> None:
-        self.portfolio, self.names, self.request = portfolio, children, request
-        portfolio.open(request)
+    def __init__(self, pool: Pool, children: Sequence[str], request: OfferRequest) -> None:
+        self.pool, self.names, self.request = pool, children, request
+        pool.open(request)
 
     @classmethod
     @abstractmethod
@@ -37,13 +39,13 @@ class Method(ABC):
 
     @abstractmethod
     def deliver(self, order: FlexOrder) -> Conversation[dict[str, Prognosis]]:
-        """Set the portfolio's plan, and order the rest from the children."""
+        """Set the pool's plan, and order the rest from the children."""
 
     def value(self, price: Floats) -> Conversation[Valuation]:
         """Sum its own valuation and its children's, so that the parent sees totals alone."""
         theirs = yield from self.children.value(dict.fromkeys(self.names, price))
         local = self.children.price_at(self.names[0], price) if self.names else price
-        parts = [self.portfolio.valuation(local, behind_limit=bool(self.names)), *theirs.values()]
+        parts = [self.pool.valuation(local, behind_limit=bool(self.names)), *theirs.values()]
         return Valuation(
             **{f: sum(getattr(part, f) for part in parts) for f in Valuation.model_fields}
         )
@@ -60,11 +62,11 @@ class Monolithic(Method):
     def collect(
         cls, names: Sequence[str], request: OfferRequest, periods: int, hours: float
     ) -> Conversation[Children]:
-        replies = yield from ask(dict.fromkeys(names, request), Disclosure)
+        replies = yield from collect_offers(names, request, Disclosure)
         return DisclosedProblems(replies, request, periods)
 
     def offer(self) -> Conversation[Message]:
-        own = self.portfolio
+        own = self.pool
         self.children = yield from self.collect(
             self.names, self.request, own.periods, own.stores.hours
         )
@@ -75,5 +77,5 @@ class Monolithic(Method):
         if order.values is None:
             raise ProtocolError("an order on a disclosed problem needs its solution")
         solution = Solution(self._problem, order.values, order.values[:0])
-        self.portfolio.plan_mw = self.portfolio.devices_in(solution)
-        return ask(self.children.orders(solution), Prognosis)
+        self.pool.plan_mw = self.pool.devices_in(solution)
+        return place_orders(self.children.orders(solution))

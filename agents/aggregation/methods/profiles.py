@@ -10,21 +10,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flexcosim.agents.aggregation.hulls import BURNING, GrowingHulls, Hulls
+from flexcosim.agents.aggregation.hulls import GrowingHulls, Hulls
 from flexcosim.agents.aggregation.methods.method import Method
-from flexcosim.agents.aggregation.portfolio import aim
-from flexcosim.agents.aggregation.terms import limit_softly
+from flexcosim.agents.aggregation.pool import aim
 from flexcosim.agents.solving.modes import solve_exclusive
 from flexcosim.agents.solving.problem import Solution
 from flexcosim.agents.solving.solver import Solver
-from flexcosim.protocols.bus import Conversation, ProtocolError, ask
-from flexcosim.protocols.messages.day_ahead import (
+from flexcosim.agents.solving.terms import limit_softly
+from flexcosim.protocols.bus import Conversation, ProtocolError
+from flexcosim.protocols.hierarchy.messages import (
     FlexOrder,
     OfferRequest,
     ProfileOffer,
     ProfileRequest,
     Prognosis,
     RestartRequest,
+)
+from flexcosim.protocols.hierarchy.rounds import (
+    BURNING,
+    collect_offers,
+    place_orders,
+    withdraw_offers,
 )
 from flexcosim.protocols.wire import Floats, Message
 
@@ -49,7 +55,7 @@ class _ByProfiles(Method):
 
     @property
     def _range_mw(self) -> float:
-        return max(self.portfolio.range_mw + self.children.range_mw, 1e-6)
+        return max(self.pool.range_mw + self.children.range_mw, 1e-6)
 
     def deliver(self, order: FlexOrder) -> Conversation[dict[str, Prognosis]]:
         if order.values is None:
@@ -60,15 +66,15 @@ class _ByProfiles(Method):
             for name, theirs in profile.weights.items():
                 weights[name][: theirs.size] += share * theirs
         self._follow(np.sum([share * profile.devices_mw for share, profile in mix], axis=0))
-        return ask(self.children.orders_by(weights, order.converged), Prognosis)
+        return place_orders(self.children.orders_by(weights, order.converged))
 
     def _follow(self, devices_mw: Floats) -> None:
-        self.portfolio.plan_mw = devices_mw
+        self.pool.plan_mw = devices_mw
 
     def _profile(self, solution: Solution) -> _Profile:
         cost = solution.objective - solution.cost_of("miss")
         weights = self.children.weights(solution)
-        return _Profile(self.portfolio.devices_in(solution), weights, solution["power"], cost)
+        return _Profile(self.pool.devices_in(solution), weights, solution["power"], cost)
 
     def _offer(self, profiles: list[_Profile], unsettled: float = 0.0) -> ProfileOffer:
         self._profiles += profiles
@@ -87,11 +93,11 @@ class Exact(_ByProfiles):
     def collect(
         cls, names: Sequence[str], request: OfferRequest, periods: int, hours: float
     ) -> Conversation[Hulls]:
-        replies = yield from ask(dict.fromkeys(names, request), ProfileOffer)
+        replies = yield from collect_offers(names, request, ProfileOffer)
         return GrowingHulls(replies, request, periods)
 
     def offer(self) -> Conversation[Message]:
-        own = self.portfolio
+        own = self.pool
         self.children = yield from self.collect(
             self.names, self.request, own.periods, own.stores.hours
         )
@@ -102,14 +108,14 @@ class Exact(_ByProfiles):
         if isinstance(message, ProfileRequest):
             return (yield from self._answer(message))
         if isinstance(message, RestartRequest):
-            yield from self.children.restart()
-            self.portfolio.fix_directions(self.portfolio.plan_mw, self._queries[-1].price)
-            return self._start_from(self.portfolio.plan_mw)
+            self.children.restart((yield from withdraw_offers(self.names)))
+            self.pool.fix_directions(self.pool.plan_mw, self._queries[-1].price)
+            return self._start_from(self.pool.plan_mw)
         return (yield from super().follow_up(message))
 
     def _start_from(self, devices_mw: Floats) -> ProfileOffer:
         """The present plan needs no solver: it is known that the devices can follow it."""
-        own, weights = self.portfolio, {name: np.ones(1) for name in self.names}
+        own, weights = self.pool, {name: np.ones(1) for name in self.names}
         self._profiles = []
         power, cost = self.children.first()
         power = power + devices_mw.sum(axis=0)
@@ -124,7 +130,7 @@ class Exact(_ByProfiles):
             for last in list(self._queries)[-1:]
         )
         self._queries.append(query)
-        goal = self.portfolio.aiming_at(query.target_mw, query.weight, query.price)
+        goal = self.pool.aiming_at(query.target_mw, query.weight, query.price)
         if self.names:
             solution, unsettled = yield from self.children.refine(goal)
             return self._offer([self._profile(solution)], unsettled)
@@ -136,7 +142,7 @@ class Exact(_ByProfiles):
 
     def _follow(self, devices_mw: Floats) -> None:
         """A mean that would overfill a lossy battery is replaced by a plan that does not."""
-        own = self.portfolio
+        own = self.pool
         if not own.model.can_follow(devices_mw):
             ordered = devices_mw.sum(axis=0)
             devices_mw = own.plan_alone(own.best_effort(ordered, own.range_mw))
@@ -154,11 +160,11 @@ class Inner(_ByProfiles):
     def collect(
         cls, names: Sequence[str], request: OfferRequest, periods: int, hours: float
     ) -> Conversation[Hulls]:
-        replies = yield from ask(dict.fromkeys(names, request), ProfileOffer)
+        replies = yield from collect_offers(names, request, ProfileOffer)
         return Hulls(replies, request, periods)
 
     def offer(self) -> Conversation[Message]:
-        own, request = self.portfolio, self.request
+        own, request = self.pool, self.request
         if request.price is None:
             raise ProtocolError("an inner offer needs the price that the parent expects")
         passed_on = own.passed_on(request, len(self.names))
@@ -186,7 +192,7 @@ class Inner(_ByProfiles):
         return self._offer(profiles)
 
     def _solver(self, baseline_mw: Floats, weight: float, price: Floats) -> Solver:
-        goal = self.portfolio.aiming_at(baseline_mw, weight, price)
+        goal = self.pool.aiming_at(baseline_mw, weight, price)
         problem, unlimited = self.children.problem(goal), np.full(price.size, np.inf)
         lowest = -unlimited if self.request.min_mw is None else self.request.min_mw
         highest = unlimited if self.request.max_mw is None else self.request.max_mw

@@ -7,13 +7,16 @@ import numpy as np
 from flexcosim.agents.aggregation.children import VirtualBatteries
 from flexcosim.agents.aggregation.methods.method import Method
 from flexcosim.agents.aggregation.offers import device_offers, group_offers, sum_offers
-from flexcosim.protocols.bus import Conversation, ask
-from flexcosim.protocols.messages.day_ahead import (
+from flexcosim.protocols.bus import Conversation
+from flexcosim.protocols.hierarchy.messages import (
     FlexOffer,
     FlexOrder,
     Offer,
     OfferRequest,
     Prognosis,
+)
+from flexcosim.protocols.hierarchy.rounds import (
+    collect_offers,
 )
 from flexcosim.protocols.wire import Floats, Message
 
@@ -27,11 +30,11 @@ class Summed(Method):
     def collect(
         cls, names: Sequence[str], request: OfferRequest, periods: int, hours: float
     ) -> Conversation[VirtualBatteries]:
-        replies = yield from ask(dict.fromkeys(names, request), FlexOffer)
+        replies = yield from collect_offers(names, request, FlexOffer)
         return VirtualBatteries(replies, request, periods, hours)
 
     def offer(self) -> Conversation[Message]:
-        own, hours = self.portfolio, self.portfolio.stores.hours
+        own, hours = self.pool, self.pool.stores.hours
         self.children = yield from self.collect(self.names, self.request, own.periods, hours)
         replies = self.children.replies.values()
         members = device_offers(own.model.stores, self.request.end_price)
@@ -55,12 +58,12 @@ class Summed(Method):
 
     def total(self, members: list[Offer]) -> Offer:
         """The sum of these offers."""
-        return sum_offers(members, self.portfolio.stores.hours)
+        return sum_offers(members, self.pool.stores.hours)
 
     def deliver(self, order: FlexOrder) -> Conversation[dict[str, Prognosis]]:
-        goal = self.portfolio.best_effort(order.power_mw, self._range_mw)
+        goal = self.pool.best_effort(order.power_mw, self._range_mw)
         solution, prognoses = yield from self.children.procure(goal)
-        self.portfolio.plan_mw = self.portfolio.devices_in(solution)
+        self.pool.plan_mw = self.pool.devices_in(solution)
         return prognoses
 
 

@@ -1,6 +1,6 @@
 """The bridges to HiGHS, PIQP and Clarabel, and their errors. Each keeps its instance."""
 
-from flexcosim.agents.agent import AgentError
+from flexcosim.protocols.bus import AgentError
 
 
 class SolveError(AgentError):

@@ -11,8 +11,8 @@ from pydantic import ValidationError
 
 from flexcosim.agents.grids.grid import listed
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.scenario.explain import explain
-from flexcosim.sims.scenario.grids import GridTables, Line
+from flexcosim.sims.readers.grids.tables import GridTables, Line
+from flexcosim.sims.validation import explain
 
 _NO_RATING_MVA = 9900  # files write this or more for "unlimited"
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from flexcosim.sims.errors import InputError
+from flexcosim.sims.horizon import Horizon
 from flexcosim.sims.readers.grids.pandapower_json import Net
-from flexcosim.sims.scenario.horizon import Horizon
 
 _ZONE, _STEP = "Europe/Berlin", timedelta(minutes=15)
 

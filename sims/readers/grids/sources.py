@@ -6,16 +6,17 @@ from functools import lru_cache
 from pathlib import Path
 
 from flexcosim.sims.errors import InputError
+from flexcosim.sims.horizon import Horizon
+from flexcosim.sims.keys import nearest
 from flexcosim.sims.readers.grids.draft import Draft, GridFile
 from flexcosim.sims.readers.grids.matlab import read_assignments
 from flexcosim.sims.readers.grids.matpower import from_matpower, read_mat
 from flexcosim.sims.readers.grids.pandapower_json import Net, read_net
 from flexcosim.sims.readers.grids.pandapower_net import OPTIONAL, from_pandapower
 from flexcosim.sims.readers.grids.profiles import on_horizon
-from flexcosim.sims.readers.text import decode, read_bytes, unicode_encoding
-from flexcosim.sims.scenario.base import ListSeries, nearest
-from flexcosim.sims.scenario.grids import GRID_SUFFIXES, GridSource, GridTables
-from flexcosim.sims.scenario.horizon import Horizon
+from flexcosim.sims.readers.grids.tables import GRID_SUFFIXES, GridSource, GridTables
+from flexcosim.sims.readers.keys import ListSeries
+from flexcosim.sims.readers.tables.text import decode, read_bytes, unicode_encoding
 
 
 def read_grid(source: GridSource) -> GridFile:

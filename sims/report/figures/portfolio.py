@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from flexcosim.agents.portfolio.metrics import ZERO_MW
+from flexcosim.agents.fsp.metrics import ZERO_MW
 from flexcosim.sims.report import traces as draw
 from flexcosim.sims.report.chart import Spec, Subjects, chart, each
 from flexcosim.sims.report.stored import Stored

@@ -1,0 +1,158 @@
+"""An aggregator's own devices and connection for one day, and its plan for them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flexcosim.agents.aggregation.children import Goal
+from flexcosim.agents.aggregation.strategies import Strategy, as_reported
+from flexcosim.agents.devices.envelope import Stores
+from flexcosim.agents.devices.model import DeviceModel
+from flexcosim.agents.solving.modes import solve_exclusive
+from flexcosim.agents.solving.problem import Problem, Solution
+from flexcosim.agents.solving.solver import Solver
+from flexcosim.agents.solving.terms import (
+    add_total,
+    limit_softly,
+    prefer_shares,
+)
+from flexcosim.protocols.hierarchy.messages import OfferRequest, Valuation
+from flexcosim.protocols.local.messages import DeviceForecast
+from flexcosim.protocols.wire import Floats, Ints
+
+
+class Pool:
+    """`stores` holds the costs as its strategy reports them. With reserve, `periods`, the limits
+    and the plan cover two profiles.
+    """
+
+    def __init__(
+        self, name: str, forecast: DeviceForecast, strategy: Strategy, hours: float
+    ) -> None:
+        self.name, self.periods = name, forecast.max_mw.size
+        self.stores = as_reported(Stores.of(forecast.envelope, hours, self.periods), strategy, name)
+        self.min_mw, self.max_mw = forecast.min_mw, forecast.max_mw
+        self.plan_mw = self.stores.baseline_mw
+
+    @property
+    def range_mw(self) -> float:
+        return float((self.stores.max_mw - self.stores.min_mw).sum(axis=0).mean())
+
+    @property
+    def limited(self) -> bool:
+        return bool(np.isfinite([self.min_mw, self.max_mw]).any())
+
+    def members(self, children: int) -> int:
+        """How many share the connection, with all its own devices as one."""
+        return max(children + bool(self.stores.shape[0]), 1)
+
+    def passed_on(self, request: OfferRequest, children: int) -> OfferRequest:
+        """A request with an even split of the tightest limit, for offers that are to fit it."""
+        if request.price is None or (not self.limited and request.max_mw is None):
+            return request
+        lowest = np.maximum(self.min_mw, -np.inf if request.min_mw is None else request.min_mw)
+        highest = np.minimum(self.max_mw, np.inf if request.max_mw is None else request.max_mw)
+        members = self.members(children)
+        return OfferRequest(
+            **dict(request) | {"min_mw": lowest / members, "max_mw": highest / members}
+        )
+
+    def open(self, request: OfferRequest) -> None:
+        """Model the devices on the terms of a request."""
+        self._request = request
+        stores = self.stores if request.with_costs else self.stores.without_costs()
+        self.model = DeviceModel(stores, request.profiles, request.end_price)
+        self.plan_mw, self.periods = self.model.baseline_mw, request.profiles * stores.shape[1]
+        self.min_mw, self.max_mw = (
+            np.resize(mw, self.periods) for mw in (self.min_mw, self.max_mw)
+        )
+
+    def fix_directions(self, power_mw: Floats, price: Floats) -> None:
+        self.model = self.model.with_directions(power_mw, price)
+
+    def build(self, problem: Problem, children: Ints) -> None:
+        """Add the devices, and "power": their sum with the children's, within the connection."""
+        problem.include("own/", self.model.problem)
+        total = add_total(problem, np.vstack([problem["own/power"], children]))
+        limit_softly(problem, total, self.min_mw, self.max_mw, self._request.breach_price)
+
+    def aiming_at(
+        self, target_mw: Floats, weight: float, price: Floats | float = 0.0, share: bool = False
+    ) -> Goal:
+        """Minimise cost + price x power + weight / 2 x (power - target)^2."""
+
+        def build(problem: Problem, children: Ints) -> None:
+            self.build(problem, children)
+            miss = problem.add_variables("miss", self.periods)
+            rows = problem.add_rows("target", self.periods)
+            problem.add_terms(rows, problem["power"])
+            problem.add_terms(rows, miss, -1)
+            aim(problem, target_mw, weight, price)
+            if share:
+                baseline, scale = self.model.baseline_mw, self._request.price_scale
+                prefer_shares(problem, problem["own/device_power"], baseline, scale)
+
+        return Goal(f"the day-ahead plan of {self.name}", build, weight, self.limited)
+
+    def best_effort(self, order_mw: Floats, range_mw: float) -> Goal:
+        """Least squares from the order (Offergeld et al., eq. 8); then least cost, then shares."""
+        scale = self._request.price_scale
+        goal = self.aiming_at(order_mw, 0.0, share=True)
+
+        def solve(solver: Solver) -> Solution:
+            return _nearest_then_cheapest(
+                solver, max(range_mw, 1e-4), scale, self._request.breach_price
+            )
+
+        return replace(goal, curvature=scale, solve=solve)
+
+    def plan_alone(self, goal: Goal) -> Floats:
+        """Its own devices' plan for a goal, without the children or regard to the connection."""
+        problem = Problem()
+        goal.build(problem, np.empty((0, self.periods), np.int64))
+        problem.cost[problem["breach"]] = 0
+        return self.devices_in(goal.solve(Solver(problem, goal.subject)))
+
+    def cost_of(self, devices_mw: Floats, total_mw: Floats) -> float:
+        """The objective of `build` at a plan for the devices and a total at the connection."""
+        breach = np.abs(total_mw - np.clip(total_mw, self.min_mw, self.max_mw)).sum()
+        return self.model.cost(devices_mw) + self._request.breach_price * float(breach)
+
+    def devices_in(self, solution: Solution) -> Floats:
+        return self.model.plan_in(solution, "own/")
+
+    def valuation(self, price: Floats, behind_limit: bool) -> Valuation:
+        """Of its own devices' plan, by their own marginal flexibility prices at `price`."""
+        goal, problem = self.aiming_at(np.zeros(self.periods), 0.0, price), Problem()
+        goal.build(problem, np.empty((0, self.periods), np.int64))
+        if behind_limit:
+            problem.cost[problem["breach"]] = 0
+        return self.model.valuation(
+            Solver(problem, goal.subject, central=True).solve(), "own/", self.plan_mw
+        )
+
+
+def aim(problem: Problem, target_mw: Floats, weight: float, price: Floats | float) -> None:
+    """Point a problem from `Pool.aiming_at` at another target."""
+    problem.equate("target", target_mw)
+    problem.curvature[problem["miss"]] = weight
+    problem.cost[problem["miss"]] = price
+
+
+def _nearest_then_cheapest(solver: Solver, range_mw: float, scale: float, price: float) -> Solution:
+    """Two solves, since weights far enough apart to rank the two aims would drown the second."""
+    cheapest = solver.problem
+    nearest = cheapest.copy()
+    nearest.cost[:] = nearest.curvature[:] = 0
+    for name, columns in cheapest.variables.items():
+        if name.rpartition("/")[2] == "breach":
+            nearest.cost[columns] = cheapest.cost[columns]
+    nearest.curvature[nearest["miss"]] = scale / range_mw
+    first = solve_exclusive(Solver(nearest, solver.subject))
+    # Least squares creeps up on a zero, so where the order is all but met it is taken as met.
+    noise = 1e-4 * range_mw
+    miss = np.where(np.abs(first["miss"]) < noise, 0.0, first["miss"])
+    limit_softly(cheapest, cheapest["miss"], miss, miss, price, "further")
+    second = solve_exclusive(Solver(cheapest, solver.subject))
+    # Batteries' directions are rounded anew, and may not reach as near.
+    return second if second["further"].max() < 2 * noise else first

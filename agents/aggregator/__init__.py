@@ -1,0 +1,1 @@
+"""The aggregator, and how it bids its devices in each PTU."""

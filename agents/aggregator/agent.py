@@ -1,0 +1,237 @@
+"""The aggregator: offers its devices and its children as one, and splits what is ordered."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from flexcosim.agents.agent import Agent, Handlers
+from flexcosim.agents.aggregation.children import total_of
+from flexcosim.agents.aggregation.methods import METHODS
+from flexcosim.agents.aggregation.methods.method import Method
+from flexcosim.agents.aggregation.pool import Pool
+from flexcosim.agents.aggregation.strategies import Strategy
+from flexcosim.agents.aggregator.merit_order import MeritOrder
+from flexcosim.agents.aggregator.recovery import Recovery
+from flexcosim.protocols.bus import PLANT, Conversation, ask, tell
+from flexcosim.protocols.fallbacks import Rule, ask_or, fall_back
+from flexcosim.protocols.hierarchy.messages import (
+    FlexOrder,
+    FlexSettlement,
+    OfferRequest,
+    ProfileRequest,
+    Prognosis,
+    PrognosisRequest,
+    RecoveryTerms,
+    ReserveOrder,
+    RestartRequest,
+    Valuation,
+    ValuationRequest,
+)
+from flexcosim.protocols.local.messages import (
+    DeviceForecast,
+    DeviceSchedule,
+    DeviceSetpoints,
+    DeviceState,
+    FlattenPlan,
+    FlattenRequest,
+    Gate,
+    ScheduleRequest,
+    Stage,
+)
+from flexcosim.protocols.market.messages import Activation, BidCurve, BidRequest
+from flexcosim.protocols.wire import Floats, Ints, Message, Role
+
+_FLATTEN_SCALE = 10.0  # the objective is scaled to this typical price, which suits the solvers
+
+
+class Aggregator(Agent):
+    """Of its parent and its children it knows the names."""
+
+    role = Role.AGGREGATOR
+
+    # Its own slice of the scenario.
+    _parent: str | None
+    _children: tuple[str, ...]
+    _strategy: Strategy
+    _hours: float
+    _recovery_hours: float
+    # Of the day.
+    _forecast: DeviceForecast
+    _pool: Pool
+    _baselines: dict[str, Prognosis]  # of its children, as is the next
+    _expected: dict[str, Prognosis]
+    _method: Method
+    _schedule_mw: Floats
+    _direction: Ints  # of its reserve
+    _has_terms: bool
+    _recovery: Recovery
+    # Of the PTU.
+    _state: DeviceState
+    _merit: MeritOrder
+    _asked: bool
+    _activated: bool
+
+    def __init__(
+        self,
+        name: str,
+        parent: str | None,
+        children: Sequence[str],
+        strategy: Strategy,
+        hours: float,
+        recovery_hours: float,
+    ) -> None:
+        self.name, self._children, self._strategy = name, tuple(children), strategy
+        self._parent, self._hours, self._recovery_hours = parent, hours, recovery_hours
+
+    def handlers(self) -> Handlers:
+        return {
+            DeviceForecast: self._on_forecast,
+            PrognosisRequest: self._report_baseline,
+            OfferRequest: self._offer,
+            ProfileRequest: self._follow_up,
+            RestartRequest: self._follow_up,
+            FlexOrder: self._deliver,
+            ValuationRequest: self._value,
+            FlexSettlement: lambda _: None,  # the ledger books it
+            ReserveOrder: self._hold_reserve,
+            FlattenRequest: self._flatten,
+            ScheduleRequest: self._report_schedule,
+            RecoveryTerms: self._on_terms,
+            DeviceState: self._on_state,
+            BidRequest: self._bid,
+            Activation: self._activate,
+            Gate: self._on_gate,
+        }
+
+    def _on_forecast(self, forecast: DeviceForecast) -> None:
+        self._forecast, self._has_terms = forecast, False
+        nothing = Prognosis(power_mw=np.zeros(forecast.max_mw.size))
+        self._baselines = dict.fromkeys(self._children, nothing)
+        self._keep_baseline()
+
+    def _keep_baseline(self) -> None:
+        self._pool = Pool(self.name, self._forecast, self._strategy, self._hours)
+        self._direction = np.zeros(self._pool.periods, np.int64)
+        self._commit(self._baselines)
+
+    def _report_baseline(self, request: PrognosisRequest) -> Conversation[Prognosis]:
+        self._baselines = yield from ask(dict.fromkeys(self._children, request), Prognosis)
+        return self._commit(self._baselines)
+
+    def _offer(self, request: OfferRequest) -> Conversation[Message]:
+        self._method = METHODS[request.procedure.method](self._pool, self._children, request)
+        return self._method.offer()
+
+    def _follow_up(self, message: Message) -> Conversation[Message]:
+        return self._method.follow_up(message)
+
+    def _deliver(self, order: FlexOrder) -> Conversation[Prognosis]:
+        return self._commit((yield from self._method.deliver(order)))
+
+    def _commit(self, children: dict[str, Prognosis]) -> Prognosis:
+        own, self._expected = self._pool, children
+        self._schedule_mw = own.plan_mw.sum(axis=0) + total_of(children, own.periods)
+        return Prognosis(power_mw=self._schedule_mw)
+
+    def _value(self, request: ValuationRequest) -> Conversation[Valuation]:
+        return self._method.value(request.price)
+
+    def _hold_reserve(self, order: ReserveOrder) -> Conversation[Prognosis]:
+        self._direction = order.direction
+        self._expected = yield from ask(dict.fromkeys(self._children, order), Prognosis)
+        return Prognosis.with_reserve(self._schedule_mw, order.direction)
+
+    def _flatten(self, task: FlattenRequest) -> Conversation[FlattenPlan]:
+        """As the root, minimise the squared flow (Offergeld et al., eq. 13)."""
+        own, method = self._pool, METHODS[task.procedure.method]
+        baseline = (yield from self._report_baseline(PrognosisRequest())).power_mw
+        flow = task.base_flow_mw + baseline
+        weight = _FLATTEN_SCALE / max(np.abs(flow).mean(), 1e-4)
+        request = OfferRequest(
+            procedure=task.procedure,
+            profiles=1,
+            with_costs=False,
+            end_price=0.0,
+            price_scale=_FLATTEN_SCALE,
+            breach_price=100 * _FLATTEN_SCALE + 10 * weight * np.abs(flow).max(),
+            price=weight * flow if method.needs_price else None,
+        )
+        own.open(request)
+        request = own.passed_on(request, len(self._children))
+        children = yield from method.collect(self._children, request, own.periods, self._hours)
+        goal = own.aiming_at(-task.base_flow_mw, weight)
+        solution, _ = yield from children.procure(goal)
+        own.plan_mw = own.devices_in(solution)
+        relaxed = solution.relaxed or solution
+        return FlattenPlan(
+            baseline_mw=baseline, power_mw=solution["power"], relaxed_mw=relaxed["power"]
+        )
+
+    def _report_schedule(self, _: ScheduleRequest) -> DeviceSchedule:
+        plan, periods = self._pool.plan_mw, self._direction.size
+        return DeviceSchedule(low_mw=plan[:, :periods], high_mw=plan[:, -periods:])
+
+    def _on_terms(self, terms: RecoveryTerms) -> Conversation[None]:
+        self._has_terms = True
+        return tell(dict.fromkeys(self._children, self._prepare_recovery(terms)))
+
+    def _prepare_recovery(self, terms: RecoveryTerms) -> RecoveryTerms:
+        """What is spare at its connection and above is split evenly with the children."""
+        if not terms.plan_stands:
+            self._keep_baseline()
+        own, periods = self._pool, self._direction.size
+        members = own.members(len(self._children))
+        below, above = self._schedule_mw - own.min_mw, own.max_mw - self._schedule_mw
+        share = RecoveryTerms(
+            price=terms.price,
+            end_price=terms.end_price,
+            below_mw=np.clip(below[:periods], 0, terms.below_mw) / members,
+            above_mw=np.clip(above[-periods:], 0, terms.above_mw) / members,
+            plan_stands=terms.plan_stands,
+        )
+        schedule = self._report_schedule(ScheduleRequest())
+        self._recovery = Recovery(
+            own.stores, schedule, self._direction, share, self._recovery_hours
+        )
+        return share
+
+    def _on_gate(self, gate: Gate) -> Conversation[None]:
+        """Without word from its parent, it keeps its baseline, or in a PTU its own reference."""
+        parent = filter(None, [self._parent])
+        if gate.stage is Stage.DAY_AHEAD and not self._has_terms:
+            yield from fall_back(Rule.BASELINE, parent)
+            none = np.zeros(self._direction.size)
+            self._prepare_recovery(
+                RecoveryTerms(
+                    price=none, end_price=0, below_mw=none, above_mw=none, plan_stands=False
+                )
+            )
+        elif gate.stage is Stage.DISPATCH and not self._activated:
+            yield from fall_back(Rule.OWN_REFERENCE, parent)
+            yield from self._activate(Activation(flexibility_mw=0.0))
+
+    def _on_state(self, state: DeviceState) -> None:
+        self._state, self._asked, self._activated = state, False, False
+
+    def _bid(self, request: BidRequest) -> Conversation[BidCurve]:
+        own, slot, self._asked = self._pool, self._state.slot, True
+        curves = yield from ask_or(
+            dict.fromkeys(self._children, request),
+            BidCurve,
+            Rule.SCHEDULE_ASSUMED,
+            lambda child: BidCurve.without_steps(self._expected[child].power_mw[slot]),
+        )
+        leeway = self._recovery.leeway(slot, self._state.energy_mwh)
+        self._merit = MeritOrder(leeway, list(curves.values()), own.min_mw[slot], own.max_mw[slot])
+        curve = self._merit.curve(request.steps)
+        return curve if self._has_terms else BidCurve.without_steps(curve.reference_mw)
+
+    def _activate(self, order: Activation) -> Conversation[None]:
+        if not self._asked:
+            yield from self._bid(BidRequest(steps=1))
+        self._activated = True
+        setpoints, parts = self._merit.split(order.flexibility_mw)
+        orders = {
+            n: Activation(flexibility_mw=mw) for n, mw in zip(self._children, parts, strict=True)
+        }
+        yield from tell({**orders, PLANT: DeviceSetpoints(power_mw=setpoints)})

@@ -1,0 +1,258 @@
+"""The distribution system operator: keeps its feeder safe, and sells what flexibility is left."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flexcosim.agents.agent import Agent, Handlers, State
+from flexcosim.agents.dso.commitment.real_time import output_range
+from flexcosim.agents.dso.commitment.units import UnitState
+from flexcosim.agents.dso.cost_curve import CostCurve
+from flexcosim.agents.dso.day_ahead import DayAhead, DayAheadRules
+from flexcosim.agents.dso.dispatch import FeederDispatch
+from flexcosim.agents.grids.feeder import Feeder
+from flexcosim.agents.solving.backends import SolveError
+from flexcosim.agents.solving.problem import Solution
+from flexcosim.protocols.bus import PLANT, TSO, Conversation, tell
+from flexcosim.protocols.fallbacks import Rule, ask_or, fall_back
+from flexcosim.protocols.hierarchy.messages import (
+    PriceOutlook,
+    Prognosis,
+    PrognosisRequest,
+    RecoveryTerms,
+)
+from flexcosim.protocols.local.messages import (
+    Gate,
+    GridForecast,
+    GridSetpoints,
+    MeritOrderReport,
+    Nowcast,
+    PositionReport,
+    Stage,
+)
+from flexcosim.protocols.market.messages import (
+    Activation,
+    Award,
+    BidCurve,
+    BidRequest,
+    Commitment,
+    CurveRequest,
+    Disclosure,
+    DisclosureRequest,
+    PlannerSolution,
+    Position,
+    PositionRequest,
+    PriceSignal,
+    Proposal,
+    ResourceOrder,
+    ResourceRequest,
+)
+from flexcosim.protocols.rescheduling.messages import RealTimePrice, ShiftTask
+from flexcosim.protocols.wire import Floats, Role
+
+
+@dataclass(frozen=True)
+class DsoRules:
+    """The public rules that a DSO trades by."""
+
+    hours: float  # of a PTU
+    unserved_price: float
+    day_ahead: DayAheadRules
+    bid_steps: int | None
+    holds_schedule: bool = False
+    curve_steps: int | None = None  # if it guards its costs, it trades on a curve this coarse
+
+
+class Dso(Agent):
+    """Of its aggregators it knows the names, buses and power factors."""
+
+    role = Role.DSO
+
+    # Its own slice of the scenario, and its models.
+    _feeder: Feeder
+    _rules: DsoRules
+    _day_ahead: DayAhead
+    _dispatch: FeederDispatch
+    # Of the day.
+    _day: GridForecast
+    _scheduled: bool
+    _import_mw: Floats  # its day-ahead position
+    _has_outlook: bool
+    _outlook: Floats
+    _state: UnitState  # that it hands over to the next day
+    # Of the PTU.
+    _now: Nowcast
+    _live: UnitState
+    _bids: dict[str, BidCurve]
+    _opened: bool
+    _coarse: CostCurve | None
+
+    def __init__(self, name: str, feeder: Feeder, rules: DsoRules) -> None:
+        self.name = name
+        self._feeder, self._rules = feeder, rules
+        self._day_ahead = DayAhead(name, feeder, rules.day_ahead, rules.hours, rules.unserved_price)
+        self._dispatch = FeederDispatch(name, feeder, rules.unserved_price)
+        self._state = UnitState.initial(feeder.units)
+        self._scheduled = self._has_outlook = self._opened = False
+
+    def handlers(self) -> Handlers:
+        return {
+            GridForecast: self._on_forecast,
+            PrognosisRequest: self._schedule_day,
+            ShiftTask: self._on_task,
+            RealTimePrice: self._day_ahead.rescheduling.adjust,
+            PriceOutlook: self._on_outlook,
+            Nowcast: self._on_nowcast,
+            PositionRequest: self._take_position,
+            PriceSignal: self._propose,
+            Award: self._commit,
+            DisclosureRequest: self._disclose,
+            PlannerSolution: self._adopt,
+            CurveRequest: self._offer_curve,
+            ResourceRequest: self._offer_resources,
+            ResourceOrder: self._call_resources,
+            Gate: self._on_gate,
+        }
+
+    def hand_over(self) -> State:
+        return {name: np.asarray(value, float) for name, value in vars(self._state).items()}
+
+    def take_over(self, state: State) -> None:
+        self._state = UnitState(state["on"] > 0, state["ptus"], state["output_mw"])
+
+    def _on_gate(self, gate: Gate) -> Conversation[None]:
+        """What the TSO has not asked for by now, it does unasked."""
+        if gate.stage is Stage.DISPATCH:
+            if not self._opened:
+                yield from fall_back(Rule.OWN_REFERENCE, [TSO])
+                yield from self._take_position(PositionRequest())
+            yield from self._deliver()
+            return
+        if not self._scheduled:
+            yield from self._schedule_day(PrognosisRequest())
+        yield from tell({PLANT: PositionReport(import_mw=self._import_mw)})
+        if not self._has_outlook:
+            yield from fall_back(Rule.WHOLESALE_OUTLOOK, [TSO])
+            yield from self._on_outlook(PriceOutlook(price=self._day.energy_price))
+
+    def _on_forecast(self, forecast: GridForecast) -> None:
+        self._day = forecast
+
+    def _on_task(self, task: ShiftTask) -> None:
+        self._day_ahead.rescheduling.task = task
+
+    def _on_nowcast(self, nowcast: Nowcast) -> None:
+        self._now, self._opened = nowcast, False
+
+    def _on_outlook(self, outlook: PriceOutlook) -> Conversation[None]:
+        if not self._scheduled:
+            yield from self._schedule_day(PrognosisRequest())
+        self._outlook, self._has_outlook, activator = outlook.price, True, self._day_ahead.activator
+        below, above = activator.spare_mw()
+        terms = RecoveryTerms(
+            price=outlook.price,
+            end_price=(self._day.energy_price if activator.trades else outlook.price).mean(),
+            below_mw=below,
+            above_mw=above,
+            plan_stands=not activator.void,
+        )
+        yield from tell(dict.fromkeys(activator.feeder.aggregators, terms))
+
+    def _schedule_day(self, _: PrognosisRequest) -> Conversation[Prognosis]:
+        position = yield from self._day_ahead.schedule(self._day, self._state)
+        self._scheduled, self._import_mw = True, position.power_mw
+        self._day = self._day.model_copy(update={"output_mw": self._day_ahead.output_mw})
+        if self._rules.day_ahead.commitment is None:
+            self._state = replace(
+                self._state, on=self._day_ahead.on[0], output_mw=self._day.output_mw[0]
+            )
+        # Real time overwrites this, PTU by PTU. Without it, the next day follows on the schedule.
+        self._live = self._state
+        for on, output_mw in zip(self._day_ahead.on, self._day.output_mw, strict=True):
+            self._state = self._state.after(on, output_mw)
+        return position
+
+    def _take_position(self, _: PositionRequest) -> Conversation[Position]:
+        day, now, slot = self._day, self._now, self._now.slot
+        self._bids = yield from ask_or(
+            dict.fromkeys(self._feeder.aggregators, BidRequest(steps=self._rules.bid_steps)),
+            BidCurve,
+            Rule.SCHEDULE_ASSUMED,
+            lambda name: BidCurve.without_steps(self._day_ahead.scheduled_mw(name, slot)),
+        )
+        on, units = self._day_ahead.on[slot:], self._feeder.units
+        limits = output_range(
+            units, self._live, on, day.output_mw[slot:], day.min_mw[slot], now.max_mw
+        )
+        bids, dispatch = list(self._bids.values()), self._dispatch
+        position = dispatch.open(day, now, bids, self._outlook[slot], on[0], limits)
+        if self._rules.holds_schedule:
+            position = dispatch.hold(self._import_mw[slot])
+        self._opened = True
+        self._coarse = None
+        merit = CostCurve.of(dispatch.resources.bids())
+        yield from tell({PLANT: MeritOrderReport(edges_mw=merit.edges_mw, price=merit.price)})
+        return Position(import_mw=position)
+
+    def _propose(self, signal: PriceSignal) -> Proposal:
+        try:
+            if self._rules.curve_steps is None:
+                return Proposal(flexibility_mw=self._dispatch.propose(signal))
+            self._coarse = self._coarse or self._dispatch.cost_curve(self._rules.curve_steps)
+            return Proposal(flexibility_mw=self._coarse.answer(signal))
+        except SolveError:
+            self._dispatch.withdraw()
+            return Proposal(flexibility_mw=np.zeros(1), solved=False)
+
+    def _offer_curve(self, request: CurveRequest) -> BidCurve:
+        steps = min(request.steps, self._rules.curve_steps or request.steps)
+        return self._dispatch.cost_curve(steps).bids()
+
+    def _offer_resources(self, request: ResourceRequest) -> BidCurve:
+        return self._dispatch.offer_resources(request.prequalified, self._rules.curve_steps)
+
+    def _commit(self, award: Award) -> Commitment:
+        if self._coarse:  # declining a part would show its true cost
+            award = award.model_copy(update={"penalty": self._rules.unserved_price})
+        return self._committing(lambda: self._dispatch.commit(award))
+
+    def _call_resources(self, order: ResourceOrder) -> Commitment:
+        return self._committing(lambda: self._dispatch.call_resources(order))
+
+    def _committing(self, decide: Callable[[], float]) -> Commitment:
+        try:
+            return Commitment(flexibility_mw=decide())
+        except SolveError:
+            self._dispatch.withdraw()
+            return Commitment(flexibility_mw=0.0, solved=False)
+
+    def _disclose(self, _: DisclosureRequest) -> Disclosure:
+        return Disclosure(problem=self._dispatch.problem.pack())
+
+    def _adopt(self, part: PlannerSolution) -> Commitment:
+        solution = Solution(self._dispatch.problem, part.values, part.duals)
+        return Commitment(flexibility_mw=self._dispatch.adopt(solution))
+
+    def _deliver(self) -> Conversation[None]:
+        chosen = self._dispatch.setpoints
+        yield from tell(
+            {
+                name: Activation(flexibility_mw=bid.reference_mw - power)
+                for (name, bid), power in zip(
+                    self._bids.items(), chosen.consumption_mw, strict=True
+                )
+            }
+        )
+        on = self._day_ahead.on[self._now.slot]
+        self._state = self._live = self._live.after(on, chosen.output_mw)
+        setpoints = GridSetpoints(
+            on=on.astype(np.int64),
+            scheduled_mw=self._day.output_mw[self._now.slot],
+            reference_mw=self._dispatch.reference_mw,
+            output_mw=chosen.output_mw,
+            output_mvar=chosen.output_mvar,
+            unserved_mw=chosen.unserved_mw,
+            surplus_mw=np.zeros_like(chosen.unserved_mw),
+        )
+        yield from tell({PLANT: setpoints})

@@ -1,0 +1,1 @@
+"""The flexibility service provider (FSP): its portfolio, schedule, dispatch and scores."""

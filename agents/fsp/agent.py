@@ -1,0 +1,109 @@
+"""The flexibility service provider: serves its balance responsible party, and sells the rest."""
+
+from dataclasses import dataclass
+
+from flexcosim.agents.agent import Agent, Handlers
+from flexcosim.agents.fsp.assessment import Assessor
+from flexcosim.agents.fsp.dispatch import Rolling
+from flexcosim.agents.fsp.leftover import leftover_curve
+from flexcosim.agents.fsp.portfolio import Portfolio
+from flexcosim.agents.fsp.position import FirmPosition
+from flexcosim.agents.fsp.schedule import make_schedule
+from flexcosim.agents.solving.problem import Solution
+from flexcosim.protocols.bus import PLANT, Conversation, tell
+from flexcosim.protocols.fallbacks import Rule, fall_back
+from flexcosim.protocols.local.fsp import (
+    PortfolioForecast,
+    PortfolioPlan,
+    PortfolioSetpoints,
+    ServiceRequest,
+)
+from flexcosim.protocols.local.messages import Gate, Stage
+from flexcosim.protocols.market.messages import Activation, BidCurve, BidRequest
+from flexcosim.protocols.wire import Role
+
+
+@dataclass(frozen=True)
+class FspRules:
+    hours: float  # of a PTU
+    foresight: bool  # in the assessment; the day itself is dispatched PTU by PTU
+    bid_margin: float
+
+
+class Fsp(Agent):
+    """It carries nothing across midnight: each day starts from what its meters report."""
+
+    role = Role.AGGREGATOR
+
+    # Its own slice of the scenario.
+    _parent: str | None
+    _rules: FspRules
+    # Of the day.
+    _position: FirmPosition
+    _option: bool  # whether its intraday purchase is one
+    _dispatch: Rolling
+    # Of the PTU.
+    _slot: int
+    _served: Solution  # its plan before it sells anything
+    _delivered: Solution | None
+
+    def __init__(self, name: str, parent: str | None, rules: FspRules) -> None:
+        self.name, self._parent, self._rules = name, parent, rules
+        self._position = FirmPosition(name, rules.hours)
+
+    def handlers(self) -> Handlers:
+        return {
+            PortfolioForecast: self._plan_day,
+            **self._position.handlers(),
+            ServiceRequest: self._serve,
+            BidRequest: self._bid,
+            Activation: self._activate,
+            Gate: self._on_gate,
+        }
+
+    def _plan_day(self, day: PortfolioForecast) -> Conversation[None]:
+        portfolio = Portfolio.of(self.name, day, self._rules.hours)
+        schedule = make_schedule(portfolio)
+        scores, chosen = Assessor(schedule, day, self._rules.foresight).assess()
+        case = scores[chosen]
+        self._option = case.purchase is not None and case.purchase.option
+        self._position.power_mw = schedule.exchange_mw + (0 if self._option else case.purchase_mw)
+        policy = next(policy for policy in day.policies if policy.name == case.policy)
+        self._dispatch = Rolling(schedule, policy, day.request_memory)
+        self._dispatch.hold(case.purchase_mw, self._option)
+        self._delivered = None
+        self._slot = 0
+        plan = PortfolioPlan(
+            power_mw=portfolio.as_listed(schedule.power_mw), scores=tuple(scores), chosen=chosen
+        )
+        return tell({PLANT: plan})
+
+    def _serve(self, now: ServiceRequest) -> None:
+        if self._delivered is not None:
+            self._dispatch.close(self._slot, self._delivered)
+        self._slot, self._delivered = now.slot, None
+        self._served = self._dispatch.serve(now.slot, now.request_mw)
+
+    def _bid(self, request: BidRequest) -> BidCurve:
+        margin = self._rules.bid_margin
+        return leftover_curve(self._dispatch, self._slot, self._served, request.steps, margin)
+
+    def _activate(self, order: Activation) -> Conversation[None]:
+        if abs(order.flexibility_mw) < 1e-9:
+            return self._deliver(self._served)
+        return self._deliver(self._dispatch.sell(self._slot, order.flexibility_mw))
+
+    def _on_gate(self, gate: Gate) -> Conversation[None]:
+        """If no order has come by the time of dispatch, it delivers its own reference."""
+        if gate.stage is Stage.DISPATCH and self._delivered is None:
+            yield from fall_back(Rule.OWN_REFERENCE, filter(None, [self._parent]))
+            yield from self._deliver(self._served)
+
+    def _deliver(self, plan: Solution) -> Conversation[None]:
+        self._delivered, slot = plan, self._slot
+        setpoints = PortfolioSetpoints(
+            power_mw=self._dispatch.portfolio.as_listed(plan["power"][:, slot]),
+            exercised_mw=plan["intraday"][slot] * self._option,
+            sold_mw=plan["sold"][slot],
+        )
+        return tell({PLANT: setpoints})

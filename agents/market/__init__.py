@@ -1,0 +1,1 @@
+"""The market operator, and the schemes by which it clears."""

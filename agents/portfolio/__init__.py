@@ -1,1 +1,0 @@
-"""An FSP's multi-energy portfolio: its resources, schedule, dispatch and scores (Gusain et al.)."""

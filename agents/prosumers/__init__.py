@@ -1,0 +1,1 @@
+"""Prosumers, and how their appliances are rescheduled."""

@@ -1,1 +1,0 @@
-"""What an aggregator can do to tell its parent less. These simulate the mechanisms."""

@@ -1,0 +1,1 @@
+"""The transmission system operator (TSO), and its model of the grid."""

@@ -1,0 +1,1 @@
+"""What a party exchanges with its own clock, meters and switches."""

@@ -1,0 +1,204 @@
+"""Between a party and its own surroundings: the clock, forecasts, meters and switches."""
+
+from enum import StrEnum
+from typing import ClassVar
+
+from flexcosim.protocols.hierarchy.messages import Procedure
+from flexcosim.protocols.wire import (
+    PARTIES,
+    FloatField,
+    IntField,
+    Message,
+    Payload,
+    Role,
+    Route,
+    between,
+)
+
+_OPERATORS = [Role.TSO, Role.DSO]
+
+
+class Stage(StrEnum):
+    DAY_AHEAD = "day-ahead"
+    MARKET = "market"
+    DISPATCH = "dispatch"
+
+
+class Gate(Message):
+    """A stage opens for the TSO. For the rest it closes: they act on what they have heard."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.CLOCK, PARTIES)
+    stage: Stage
+
+
+class HandoverRequest(Message):
+    routes: ClassVar[frozenset[Route]] = between(Role.CLOCK, PARTIES)
+
+
+class Handover(Message):
+    """All that a party takes from one day into the next."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.CLOCK, PARTIES) | between(PARTIES, Role.CLOCK)
+    state: dict[str, FloatField]
+
+
+class Telemetry(Message):
+    """The TSO's meters show each DSO's import, and its Gencos follow them."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.PLANT, Role.TSO)
+    import_mw: FloatField
+
+
+class BalancingPrices(Message):
+    """The price at each of the TSO's buses, once the meters have moved its Gencos."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.TSO, Role.PLANT)
+    price: FloatField
+    late_mw: FloatField  # each unit's move since the clearing
+
+
+class PositionReport(Message):
+    """A DSO's day-ahead position, whether or not the TSO gets to hear of it."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.DSO, Role.PLANT)
+    import_mw: FloatField
+
+
+class MeritOrderReport(Message):
+    """A DSO files its private merit order, against which the audit scores guesses."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.DSO, Role.PLANT)
+    edges_mw: FloatField  # of its steps, as flexibility
+    price: FloatField
+
+
+class GridForecast(Message):
+    """An operator's outlook on its own grid for the coming day. The first axis is the PTU."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.PLANT, _OPERATORS)
+    energy_price: FloatField
+    reserve_up_price: FloatField | None  # per MW and hour
+    reserve_down_price: FloatField | None
+    load_mw: FloatField  # by bus
+    load_mvar: FloatField
+    min_mw: FloatField  # by unit, as are the rest
+    max_mw: FloatField
+    output_mw: FloatField  # means nothing for a unit that the operator schedules
+    bid: FloatField
+    down_bid: FloatField
+
+
+class Nowcast(Message):
+    """An operator's own grid in the PTU about to start, which is row `slot` of the forecast."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.PLANT, _OPERATORS)
+    slot: int
+    load_mw: FloatField
+    load_mvar: FloatField
+    max_mw: FloatField
+
+
+class GridSetpoints(Message):
+    """What an operator has its units do in this PTU, beside what they would have done."""
+
+    routes: ClassVar[frozenset[Route]] = between(_OPERATORS, Role.PLANT)
+    on: IntField  # by unit: 1 or 0
+    scheduled_mw: FloatField  # the day-ahead schedule
+    reference_mw: FloatField  # the schedule, after the weather has had its say
+    output_mw: FloatField
+    output_mvar: FloatField
+    unserved_mw: FloatField  # by bus: load that is shed
+    surplus_mw: FloatField  # by bus: generation that is dumped
+
+
+class DsoSchedule(Message):
+    """A DSO publishes its day-ahead schedule and nodal prices. The first axis is the PTU."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.DSO, Role.PLANT)
+    on: IntField  # by unit, as is the next
+    output_mw: FloatField
+    import_mw: FloatField
+    losses_mw: FloatField
+    unserved_mw: FloatField  # by bus, as are the next two
+    price: FloatField
+    congestion_price: FloatField
+    cost: float
+    gap: float
+
+
+class Envelope(Payload):
+    """What devices can do in a day, and at what cost to their owners. Arrays are device by PTU.
+
+    Every device is a store: `energy[t] = retention * energy[t-1] + inflow[t] + hours *
+    (charge_efficiency * charge[t] - discharge[t] / discharge_efficiency)`. An axis of length one
+    stands for all. Costs are per MWh of departure from the baseline (Wen et al., eq. 1).
+    """
+
+    initial_mwh: FloatField  # a column, as are the next three
+    retention: FloatField
+    charge_efficiency: FloatField
+    discharge_efficiency: FloatField
+    inflow_mwh: FloatField
+    baseline_mw: FloatField
+    min_mw: FloatField
+    max_mw: FloatField
+    min_mwh: FloatField  # at the end of each PTU
+    max_mwh: FloatField
+    raise_cost: FloatField  # of consuming more than the baseline
+    lower_cost: FloatField
+    surplus_cost: FloatField  # of holding more than the baseline at the end of a PTU
+    deficit_cost: FloatField
+    keeps_energy: FloatField  # a column: 1 where what is held at the day's end is worth something
+
+
+class DeviceForecast(Message):
+    """An aggregator's own devices report their envelope for the coming day, if it has any."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.PLANT, Role.AGGREGATOR)
+    envelope: Envelope | None
+    min_mw: FloatField  # its connection limit, by PTU
+    max_mw: FloatField
+
+
+class DeviceState(Message):
+    """The energy that each device holds as PTU `slot` of the day starts."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.PLANT, Role.AGGREGATOR)
+    slot: int
+    energy_mwh: FloatField
+
+
+class DeviceSetpoints(Message):
+    routes: ClassVar[frozenset[Route]] = between(Role.AGGREGATOR, Role.PLANT)
+    power_mw: FloatField
+
+
+class FlattenRequest(Message):
+    """A root aggregator is to minimise the squares of this flow plus its own power."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.CLOCK, Role.AGGREGATOR)
+    base_flow_mw: FloatField
+    procedure: Procedure
+
+
+class FlattenPlan(Message):
+    """The root's own power: without any order, and as it has planned it."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.AGGREGATOR, Role.CLOCK)
+    baseline_mw: FloatField
+    power_mw: FloatField
+    relaxed_mw: FloatField  # were batteries allowed to charge and discharge at once
+
+
+class ScheduleRequest(Message):
+    """Asks an aggregator for its day-ahead plan."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.PLANT, Role.AGGREGATOR)
+
+
+class DeviceSchedule(Message):
+    """The range of power that is activated, by device and PTU. Owners are paid for it."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.AGGREGATOR, Role.PLANT)
+    low_mw: FloatField
+    high_mw: FloatField

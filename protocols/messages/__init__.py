@@ -1,1 +1,0 @@
-"""The message types, by the exchange that they belong to."""

@@ -1,0 +1,1 @@
+"""Masks and noise, by which an aggregator tells its parent less."""

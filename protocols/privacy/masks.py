@@ -1,0 +1,189 @@
+"""Masked sums: a parent plans on its children's total, as if they were one.
+
+Neighbours in a ring share a key, and one adds the mask that the other subtracts. Orders go down as
+shares of what the group offered, so nobody has to know a child's own part but that child.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import nnls
+
+from flexcosim.protocols.bus import AgentError, Conversation, T
+from flexcosim.protocols.hierarchy.messages import (
+    FlexOrder,
+    OfferRequest,
+    ProfileOffer,
+    ProfileRequest,
+    Prognosis,
+    RecoveryTerms,
+    RestartRequest,
+    Valuation,
+)
+from flexcosim.protocols.market.messages import Activation, BidCurve, BidRequest
+from flexcosim.protocols.market.steps import Steps
+from flexcosim.protocols.privacy.messages import BidBands, GroupRequest, MaskedReply
+from flexcosim.protocols.wire import Floats, Message
+
+GROUP = "masked/children"  # no party's name has a slash
+SUMMABLE = {kind.__name__: kind for kind in (Prognosis, ProfileOffer, Valuation, BidBands)}
+_UNIT = 2.0**-36  # of a whole number on the wire
+_LARGEST = 2.0**52  # leaves room to add 2,000 of them
+_BAND_EDGES = np.arange(-100.0, 301.0, 10.0)
+
+
+@dataclass
+class _Offered:
+    """What one side of the exchange has been offered, or has offered, so far."""
+
+    profiles_mw: list[Floats] = field(default_factory=list)
+    range_mw: float = 0.0
+    bands: BidBands | None = None
+
+    def note(self, request: Message, reply: Message) -> None:
+        if isinstance(request, OfferRequest | RestartRequest):
+            self.profiles_mw = []
+        if isinstance(reply, ProfileOffer):
+            self.profiles_mw += list(reply.power_mw)
+            self.range_mw = max(reply.range_mw, 1e-9)
+        elif isinstance(reply, BidBands):
+            self.bands = reply
+
+    def mean(self, weights: Floats) -> Floats:
+        return np.asarray(weights @ np.array(self.profiles_mw[: weights.size]))
+
+
+class Group:
+    """The parent's side."""
+
+    def __init__(self, children: Sequence[str]) -> None:
+        self._children, self._turn, self._offered = tuple(children), 0, _Offered()
+
+    def carry(self, conversation: Conversation[T]) -> Conversation[T]:
+        """Turns each message to `GROUP` into one for every child, and their replies into one."""
+        try:
+            requests = dict(next(conversation))
+            while True:
+                request = requests.pop(GROUP, None)
+                if request is not None:
+                    requests |= dict.fromkeys(self._children, self._for_each(request))
+                replies = dict((yield requests))
+                if request is not None and all(child in replies for child in self._children):
+                    replies[GROUP] = self._total(request, replies)
+                requests = dict(conversation.send(replies))
+        except StopIteration as end:
+            result: T = end.value
+            return result
+
+    def _for_each(self, request: Message) -> Message:
+        shares, offered = None, self._offered
+        match request:
+            case RecoveryTerms():
+                return self._split_evenly(request, "below_mw", "above_mw")
+            case OfferRequest(max_mw=limit) if limit is not None:
+                request = self._split_evenly(request, "min_mw", "max_mw")
+            case BidRequest():
+                request, offered.bands = BidRequest(steps=None), None
+            case ProfileRequest(target_mw=target):
+                table = np.vstack(
+                    [
+                        np.transpose(offered.profiles_mw) / offered.range_mw,
+                        np.ones(len(offered.profiles_mw)),
+                    ]
+                )
+                shares = nnls(table, np.append(target / offered.range_mw, 1), maxiter=10_000)[0]
+            case Activation(flexibility_mw=wanted) if offered.bands is not None:
+                mw, rank = offered.bands.mw, np.arange(_BAND_EDGES.size + 1.0)
+                taken = [Steps(mw[0], rank).fill(wanted), -Steps(mw[1], -rank).fill(-wanted)]
+                shares = taken / np.where(mw > 0, mw, 1)
+        self._turn += 1
+        return GroupRequest(
+            request=request, turn=self._turn, shares=shares, range_mw=offered.range_mw
+        )
+
+    def _split_evenly(self, message: Message, *fields: str) -> Message:
+        parts = {name: getattr(message, name) / len(self._children) for name in fields}
+        return type(message)(**dict(message) | parts)
+
+    def _total(self, request: Message, replies: Mapping[str, Message | None]) -> Message | None:
+        masked = [reply for c in self._children if isinstance(reply := replies[c], MaskedReply)]
+        if not masked:
+            return None
+        total = SUMMABLE[masked[0].kind](**unmasked_sum([reply.fields for reply in masked]))
+        self._offered.note(request, total)
+        return _as_curve(total) if isinstance(total, BidBands) else total
+
+
+class Mask:
+    """A child's side. It shares each of `keys` with one neighbour."""
+
+    def __init__(self, keys: tuple[int, int]) -> None:
+        self._keys, self._offered = keys, _Offered()
+
+    def own_part(self, told: GroupRequest) -> Message:
+        offered, shares = self._offered, told.shares
+        match told.request:
+            case ProfileRequest(price=price, weight=weight) if shares is not None:
+                weight *= told.range_mw / offered.range_mw
+                return ProfileRequest(price=price, target_mw=offered.mean(shares), weight=weight)
+            case FlexOrder(values=weights) as order if weights is not None:
+                return FlexOrder(**dict(order) | {"power_mw": offered.mean(weights)})
+            case Activation():
+                if shares is None or offered.bands is None:
+                    return Activation(flexibility_mw=0.0)
+                return Activation(flexibility_mw=float((shares * offered.bands.mw).sum()))
+        return told.request
+
+    def hide(self, told: GroupRequest, reply: Message) -> MaskedReply:
+        reply = _as_bands(reply) if isinstance(reply, BidCurve) else reply
+        if type(reply).__name__ not in SUMMABLE:
+            raise AgentError(f"masked sums cannot add up a {type(reply).__name__}")
+        self._offered.note(told.request, reply)
+        first, second = (np.random.default_rng([key, told.turn]) for key in self._keys)
+        fields = {}
+        for name, value in reply:
+            if value is None:
+                continue
+            whole = np.round(np.asarray(value) / _UNIT)
+            if not (np.abs(whole) < _LARGEST).all():
+                raise AgentError(f"{name} is too large for a masked sum: {np.abs(value).max():g}")
+            masks = [rng.integers(-(2**63), 2**63, whole.shape) for rng in (first, second)]
+            fields[name] = np.sum([whole.astype(np.int64), masks[0], np.negative(masks[1])], axis=0)
+        return MaskedReply(kind=type(reply).__name__, turn=told.turn, fields=fields)
+
+
+def unmasked_sum(parts: Sequence[Mapping[str, ArrayLike]]) -> dict[str, Any]:
+    """Whole numbers wrap around, so the masks cancel exactly."""
+    return {
+        name: np.sum([np.asarray(part[name], np.int64) for part in parts], axis=0) * _UNIT
+        for name in parts[0]
+    }
+
+
+def _as_bands(curve: BidCurve) -> BidBands:
+    sides = (curve.up_mw, curve.up_price), (curve.down_mw, curve.down_price)
+    mw, value = (
+        np.array(
+            [
+                np.bincount(np.digitize(p, _BAND_EDGES), q * p**n, _BAND_EDGES.size + 1)
+                for q, p in sides
+            ]
+        )
+        for n in (0, 1)
+    )
+    return BidBands(reference_mw=curve.reference_mw, mw=mw, value=value)
+
+
+def _as_curve(bands: BidBands) -> BidCurve:
+    up, down = bands.mw > 1e-8
+    price = bands.value / np.where(bands.mw > 0, bands.mw, 1)
+    return BidCurve(
+        reference_mw=bands.reference_mw,
+        up_mw=bands.mw[0, up],
+        up_price=price[0, up],
+        down_mw=bands.mw[1, down][::-1],
+        down_price=price[1, down][::-1],
+    )

@@ -1,0 +1,1 @@
+"""The day-ahead and real-time exchange between a DSO and its prosumers."""

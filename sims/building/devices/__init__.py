@@ -1,0 +1,1 @@
+"""Fleets and appliances, from a scenario's keys."""

@@ -1,0 +1,1 @@
+"""FSPs and their resources, from a scenario's keys."""

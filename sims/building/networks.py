@@ -1,0 +1,155 @@
+"""An operator's grid as it really is: units and loads, forecast and actual, for the whole run."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flexcosim.agents.grids.grid import (
+    BUILT_IN,
+    Grid,
+    GridError,
+    as_feeder,
+    as_transmission,
+    built_in,
+)
+from flexcosim.agents.grids.units import Units
+from flexcosim.protocols.bus import TSO
+from flexcosim.protocols.local.messages import GridForecast, Nowcast
+from flexcosim.protocols.wire import Floats
+from flexcosim.sims.building.draws import Draws
+from flexcosim.sims.building.grid_tables import as_grid, fixed_loads, profiled_loads
+from flexcosim.sims.building.prices import OutsidePrices
+from flexcosim.sims.building.units import UnitTable, locate, make_units
+from flexcosim.sims.errors import InputError
+from flexcosim.sims.keys import nearest
+from flexcosim.sims.readers.grids.tables import GridTables
+from flexcosim.sims.scenario.operators import DsoSpec, TsoSpec
+
+
+@dataclass(frozen=True)
+class Network:
+    operator: str
+    grid: Grid
+    table: UnitTable
+    loads: Floats  # the grid's own, active and reactive, each PTU by bus
+    fixed_loads: Floats  # active and reactive by bus, such as the charging of cables
+    forecast_load: Floats  # by PTU: factors on `loads`
+    actual_load: Floats
+    extra_load_mw: Floats  # PTU by bus, and never forecast
+
+    @property
+    def units(self) -> Units:
+        return self.table.units
+
+    def forecast_mw(self, ptu: int) -> Floats:
+        """The load at each bus, as it was forecast."""
+        return np.asarray(self.forecast_load[ptu] * self.loads[0, ptu] + self.fixed_loads[0])
+
+    def forecast(self, ptus: range, prices: OutsidePrices) -> GridForecast:
+        table = self.table
+        mw, mvar = self.forecast_load[ptus, None] * self.loads[:, ptus] + self.fixed_loads[:, None]
+        return GridForecast(
+            energy_price=prices.energy[ptus],
+            reserve_up_price=None if prices.reserve is None else prices.reserve[0, ptus],
+            reserve_down_price=None if prices.reserve is None else prices.reserve[1, ptus],
+            load_mw=mw,
+            load_mvar=mvar,
+            min_mw=table.min_mw[ptus],
+            max_mw=table.forecast_max_mw[ptus],
+            output_mw=table.output_mw[ptus],
+            bid=table.bid[ptus],
+            down_bid=table.down_bid[ptus],
+        )
+
+    def nowcast(self, ptu: int, slot: int) -> Nowcast:
+        mw, mvar = self.actual_load[ptu] * self.loads[:, ptu] + self.fixed_loads
+        return Nowcast(
+            slot=slot,
+            load_mw=mw + self.extra_load_mw[ptu],
+            load_mvar=mvar,
+            max_mw=self.table.actual_max_mw[ptu],
+        )
+
+
+def make_network(spec: TsoSpec | DsoSpec, key: str, draws: Draws, price: Floats | None) -> Network:
+    operator = spec.name if isinstance(spec, DsoSpec) else TSO
+    grid = make_grid(spec, key)
+    load = draws.series(spec.load_profile, f"{key}.load_profile", 0)
+    stated = np.array([grid.load_mw, grid.load_mvar])
+    loads, fixed = np.broadcast_to(stated[:, None], (2, load.size, grid.buses.size)), 0 * stated
+    if isinstance(spec.grid, GridTables):
+        if spec.grid.profiles:
+            loads = profiled_loads(spec.grid, grid, f"{key}.grid", draws)
+        fixed = fixed_loads(spec.grid, grid)
+    return Network(
+        operator,
+        grid,
+        make_units(spec, key, operator, grid, draws, price),
+        loads,
+        fixed,
+        load,
+        load * np.maximum(1 + draws.errors(spec.load_error, "load", operator), 0),
+        np.zeros((load.size, grid.buses.size)),
+    )
+
+
+def make_grid(spec: TsoSpec | DsoSpec, key: str) -> Grid:
+    if isinstance(spec.grid, GridTables):
+        grid = as_grid(spec.grid)
+    elif isinstance(spec.grid, str) and spec.grid in BUILT_IN:
+        grid = built_in(spec.grid)
+    else:
+        raise InputError(
+            f'{key}.grid is "{spec.grid}", which is no built-in grid, no SimBench code and no '
+            f".m, .mat or .json file. {nearest(str(spec.grid), list(BUILT_IN))}"
+        )
+    try:
+        grid = _feeder(grid, spec, key) if isinstance(spec, DsoSpec) else as_transmission(grid)
+    except GridError as error:
+        loop = "not radial" in str(error) and isinstance(spec.grid, GridTables)
+        advice = " Open one of its lines with the grid's `open_lines`." * loop
+        raise InputError(f"{key}.grid: {error}.{advice}") from None
+    return _with_line_limits(grid, spec, key)
+
+
+def _with_line_limits(grid: Grid, spec: TsoSpec | DsoSpec, key: str) -> Grid:
+    rating = grid.rating_mva.copy() if spec.use_ratings else np.full(grid.rating_mva.size, np.inf)
+    if isinstance(spec, DsoSpec):
+        owner, limits = spec.name, [(line.start, line.end, line.mva) for line in spec.line_limits]
+    else:
+        owner, limits = TSO, [(line.start, line.end, line.mw) for line in spec.line_limits]
+    limited: set[int] = set()
+    for number, (start, end, limit) in enumerate(limits):
+        at = f"{key}.line_limits[{number}]"
+        locate(grid, start, f"{at}.from", owner)
+        locate(grid, end, f"{at}.to", owner)
+        lines = grid.lines_between(start, end)
+        if not lines.size:
+            raise InputError(f"{at}: {grid.name} has no line between buses {start} and {end}.")
+        if lines[0] in limited:
+            raise InputError(f"{at} limits the line between buses {start} and {end} a second time.")
+        limited.add(lines[0])
+        rating[lines] = limit
+    return replace(grid, rating_mva=rating)
+
+
+def _feeder(grid: Grid, spec: DsoSpec, key: str) -> Grid:
+    def limit(own: Floats, given: float | None) -> Floats:
+        return own if given is None else np.full(own.size, given)
+
+    lowest = limit(grid.min_voltage_pu, spec.min_voltage_pu)
+    highest = limit(grid.max_voltage_pu, spec.max_voltage_pu)
+    grid = replace(grid, min_voltage_pu=lowest, max_voltage_pu=highest)
+    if (held := spec.substation_voltage_pu) is not None:
+        grid = replace(grid, substation_voltage_pu=held, voltage_base=np.ones(lowest.size))
+    grid = as_feeder(grid)
+    idle = grid.substation_voltage_pu * grid.voltage_base
+    for bus in np.setdiff1d(np.arange(grid.buses.size), grid.substations):
+        # Without load a feeder sits at its substation's voltage, so that must be allowed.
+        if not (lowest[bus] < highest[bus] and lowest[bus] <= idle[bus] <= highest[bus]):
+            raise InputError(
+                f"{key}: bus {grid.buses[bus]} of {grid.name} must stay between {lowest[bus]:g} "
+                f"and {highest[bus]:g} p.u., which leaves no room around the {idle[bus]:.4g} that "
+                "the substation gives it. Set min_voltage_pu and max_voltage_pu."
+            )
+    return grid

@@ -1,0 +1,91 @@
+"""Builds each agent from its own slice of the system.
+
+Slices are copies, so that no agent shares memory with the plant or with another.
+"""
+
+from copy import deepcopy
+
+from flexcosim.agents.agent import Recipe
+from flexcosim.agents.aggregator.agent import Aggregator
+from flexcosim.agents.aggregator.guard import Guard, Protection
+from flexcosim.agents.dso.agent import Dso, DsoRules
+from flexcosim.agents.dso.day_ahead import DayAheadRules
+from flexcosim.agents.market.agent import MarketOperator
+from flexcosim.agents.market.schemes import MarketRules
+from flexcosim.agents.prosumers.agent import Prosumers
+from flexcosim.agents.tso.agent import Tso
+from flexcosim.protocols.bus import MARKET, TSO
+from flexcosim.protocols.market.admm import AdmmSettings
+from flexcosim.protocols.privacy.masks import GROUP
+from flexcosim.sims.building.protections import check_protections
+from flexcosim.sims.building.rules import make_day_ahead_rules, make_procedure, make_prosumer_rules
+from flexcosim.sims.building.system import Feeders, System, find_scheme
+from flexcosim.sims.building.tree import Tree
+from flexcosim.sims.horizon import Horizon
+
+
+def make_recipes(system: System, trade_day_ahead: bool, day: range) -> list[Recipe]:
+    """All agents of one day, each parent before its children."""
+    market, scheme, protections = (
+        system.scenario.market,
+        find_scheme(system.scenario),
+        system.protections,
+    )
+    check_protections(protections.keys, make_procedure(system.scenario).method)
+    admm = AdmmSettings(
+        market.rho, market.adaptive_rho, market.warm_start, market.tolerance, market.max_rounds
+    )
+    coarse = protections.keys.curve_steps
+    rules = DsoRules(
+        system.horizon.hours,
+        market.unserved_price,
+        make_day_ahead_rules(system.scenario, "run" if trade_day_ahead else "market"),
+        None if scheme.discloses else min(market.bid_steps, coarse or market.bid_steps),
+        scheme.holds_schedule,
+        coarse,
+    )
+    grid, units = deepcopy((system.transmission.grid, system.transmission.units))
+    market_rules = MarketRules(market.unserved_price, admm, market.curve_steps)
+    recipes = [
+        Recipe(Tso, TSO, (grid, units, dict(system.couplings), market.unserved_price)),
+        Recipe(MarketOperator, MARKET, (scheme, list(system.dsos), market_rules)),
+    ]
+    for name, dso in system.dsos.items():
+        recipes.append(
+            Recipe(Dso, name, (deepcopy(dso.feeder.only(protections.children(name))), rules))
+        )
+        recipes += (_guarded(system, below, day) for below in system.tree.below(name))
+    return recipes
+
+
+def _guarded(system: System, name: str, day: range) -> Recipe:
+    protections, node = system.protections, system.tree.nodes[name]
+    protection, parent = protections.protection(name, system.draws, day), protections.parent(name)
+    if name in system.providers:
+        recipe = system.providers[name].recipe(parent)
+    elif node.appliances:
+        recipe = Recipe(Prosumers, name, (parent, make_prosumer_rules(system)))
+    else:
+        children = [GROUP] if protection.masked_children else protections.children(name)
+        hours = system.horizon.hours, system.scenario.market.recovery_hours
+        recipe = Recipe(Aggregator, name, (parent, children, node.strategy, *hours))
+    return recipe if protection == Protection() else Recipe(Guard, name, (recipe, protection))
+
+
+def make_dsos(feeders: Feeders, day_ahead: DayAheadRules) -> list[Dso]:
+    """For a study, as are the next two: without a market or protections."""
+    rules = DsoRules(feeders.horizon.hours, feeders.scenario.market.unserved_price, day_ahead, None)
+    return [Dso(name, deepcopy(dso.feeder), rules) for name, dso in feeders.dsos.items()]
+
+
+def make_aggregators(tree: Tree, horizon: Horizon) -> list[Aggregator]:
+    return [
+        Aggregator(name, node.parent, tree.children(name), node.strategy, horizon.hours, 1.0)
+        for name, node in tree.nodes.items()
+        if node.appliances is None
+    ]
+
+
+def make_prosumers(feeders: Feeders) -> list[Prosumers]:
+    rules, nodes = make_prosumer_rules(feeders), feeders.tree.nodes
+    return [Prosumers(name, node.parent, rules) for name, node in nodes.items() if node.appliances]

@@ -1,0 +1,57 @@
+"""A scenario's keys, as the public rules that agents are given."""
+
+from typing import Literal
+
+from flexcosim.agents.aggregation.methods import METHODS, MONOLITHIC
+from flexcosim.agents.dso.activation import ActivationRules
+from flexcosim.agents.dso.commitment.schedule import CommitmentRules
+from flexcosim.agents.dso.day_ahead import DayAheadRules
+from flexcosim.agents.dso.hosting import HostingRules
+from flexcosim.agents.prosumers.appliances import ProsumerRules
+from flexcosim.agents.solving.milp import Effort
+from flexcosim.protocols.hierarchy.messages import Procedure
+from flexcosim.protocols.rescheduling.exchange import ShiftRules
+from flexcosim.sims.building.lookup import look_up
+from flexcosim.sims.building.system import Feeders, find_scheme
+from flexcosim.sims.errors import InputError
+from flexcosim.sims.scenario.schema import Scenario
+
+
+def make_prosumer_rules(feeders: Feeders) -> ProsumerRules:
+    keys, milp = feeders.scenario.prosumers, feeders.scenario.milp
+    shares = keys.day_ahead_share, keys.real_time_share, keys.payment_share
+    return ProsumerRules(
+        feeders.horizon.hours, keys.mismatch_price, *shares, Effort(milp.gap, milp.nodes)
+    )
+
+
+def make_day_ahead_rules(
+    scenario: Scenario, stage: Literal["run", "market", "activation", "prosumers"]
+) -> DayAheadRules:
+    """A study leaves the other stages out, and takes its paper's grid model."""
+    keys, milp, procedure = scenario.activation, scenario.milp, make_procedure(scenario)
+    corrected = stage in ("run", "market") if keys.ac_correction is None else keys.ac_correction
+    hosting = HostingRules(keys.voltage_limits, corrected)
+    commitment = CommitmentRules(milp.loss_segments, Effort(milp.gap, milp.nodes))
+    return DayAheadRules(
+        ActivationRules(
+            procedure if stage in ("run", "activation") else None, hosting, stage == "run"
+        ),
+        commitment if stage in ("run", "prosumers") else None,
+        ShiftRules(scenario.prosumers.request_share, scenario.prosumers.max_rounds),
+    )
+
+
+def make_procedure(scenario: Scenario) -> Procedure:
+    """Under the monolithic scheme the planner sees every device, whatever the method."""
+    keys = scenario.aggregation
+    if keys.method == MONOLITHIC:
+        raise InputError('there is no method "monolithic": that is a scheme.')
+    look_up(METHODS, keys.method, f'there is no method "{keys.method}".')
+    return Procedure(
+        method=MONOLITHIC if find_scheme(scenario).discloses else keys.method,
+        groups=keys.groups,
+        grouping=keys.grouping,
+        tolerance=keys.tolerance,
+        max_rounds=keys.max_rounds,
+    )

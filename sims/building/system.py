@@ -1,0 +1,228 @@
+"""The power system of a scenario. Building it checks all that the schema cannot."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from flexcosim.agents.dso.hosting import HostingRules
+from flexcosim.agents.grids.feeder import Feeder
+from flexcosim.agents.grids.grid import Grid
+from flexcosim.agents.market.schemes import SCHEMES, Scheme
+from flexcosim.protocols.bus import TSO
+from flexcosim.protocols.wire import Floats
+from flexcosim.sims.building.draws import Draws
+from flexcosim.sims.building.fsps.checks import check_choices, check_requests
+from flexcosim.sims.building.fsps.providers import Provider, make_providers, with_providers
+from flexcosim.sims.building.lookup import look_up
+from flexcosim.sims.building.names import check_names
+from flexcosim.sims.building.networks import Network, make_network
+from flexcosim.sims.building.prices import OutsidePrices, make_prices
+from flexcosim.sims.building.protections import ProtectionPlan
+from flexcosim.sims.building.tree import Tree, make_tree, position
+from flexcosim.sims.building.units import locate
+from flexcosim.sims.errors import InputError
+from flexcosim.sims.horizon import Horizon
+from flexcosim.sims.scenario.operators import DsoSpec
+from flexcosim.sims.scenario.schema import Scenario
+
+REQUESTER = "dso"
+
+
+@dataclass(frozen=True)
+class Distribution:
+    network: Network
+    feeder: Feeder
+    bid: Floats | None
+
+    def has_limits(self, rules: HostingRules) -> bool:
+        feeder = self.feeder
+        limits = [
+            *feeder.grid.rating_mva,
+            feeder.max_import_mw,
+            feeder.max_export_mw,
+            *feeder.supply_limits_mw.ravel(),
+        ]
+        return rules.voltage_limits or bool(np.isfinite(limits).any())
+
+
+@dataclass(frozen=True)
+class Feeders:
+    """The DSOs' grids and all that hangs under them."""
+
+    scenario: Scenario
+    horizon: Horizon
+    prices: OutsidePrices
+    dsos: dict[str, Distribution]
+    tree: Tree
+    providers: dict[str, Provider]  # the FSPs among the tree's nodes
+
+    @cached_property
+    def parents(self) -> dict[str, str]:
+        return dict(self.tree.links())
+
+    @cached_property
+    def draws(self) -> Draws:
+        return Draws(self.horizon, self.scenario.seed, self.scenario.forecasts.error_hours)
+
+    def only(self, aggregator: str) -> "Feeders":
+        """One aggregator, with all below it, alone in its DSO's grid."""
+        tree = Tree({n: self.tree.nodes[n] for n in (aggregator, *self.tree.below(aggregator))})
+        name = self.parents[aggregator]
+        dso = self.dsos[name]
+        feeder = dso.feeder.only([aggregator])
+        dsos = {name: replace(dso, feeder=feeder)}
+        return Feeders(self.scenario, self.horizon, self.prices, dsos, tree, {})
+
+
+@dataclass(frozen=True)
+class System(Feeders):
+    transmission: Network
+    couplings: dict[str, int]  # the position of each DSO's bus in the TSO's grid
+
+    @cached_property
+    def protections(self) -> ProtectionPlan:
+        return ProtectionPlan.of(self.tree, self.scenario.protections)
+
+
+def find_scheme(scenario: Scenario) -> type[Scheme]:
+    name = scenario.market.scheme
+    return look_up(SCHEMES, name, f'there is no scheme "{name}".')
+
+
+def make_feeders(
+    scenario: Scenario, horizon: Horizon, without_grid: bool = False, with_fsps: bool = False
+) -> Feeders:
+    """`without_grid`, prosumers hang under a DSO that only passes on a request."""
+    draws = Draws(horizon, scenario.seed, scenario.forecasts.error_hours)
+    prices = make_prices(scenario, draws, find_scheme(scenario).buys_from_dsos)
+    tree = make_tree(scenario, draws)
+    if without_grid:
+        check_names(
+            [
+                ("the DSO that makes the request", REQUESTER),
+                *((n.key, n.name) for n in tree.nodes.values()),
+            ]
+        )
+        tree = Tree(
+            {
+                name: replace(node, parent=REQUESTER) if node.appliances else node
+                for name, node in tree.nodes.items()
+            }
+        )
+    _check_prosumers(scenario, tree)
+    providers = make_providers(scenario, draws) if with_fsps else {}
+    tree = with_providers(tree, providers, [dso.name for dso in scenario.dsos])
+    for node in tree.nodes.values():
+        if node.parent is None:
+            raise InputError(f"{node.key}.parent is missing: {node.name} needs a DSO above it.")
+    energy = None if scenario.prices.energy is None else prices.energy
+    dsos = {
+        spec.name: _distribution(spec, f"dsos[{number}]", tree, draws, energy)
+        for number, spec in enumerate(scenario.dsos)
+    }
+    return Feeders(scenario, horizon, prices, dsos, tree, providers)
+
+
+def make_system(scenario: Scenario, horizon: Horizon) -> System:
+    feeders = make_feeders(scenario, horizon, with_fsps=True)
+    tso = _transmission(
+        scenario, feeders.draws, None if scenario.prices.energy is None else feeders.prices.energy
+    )
+    check_names(
+        [
+            *(("a unit of the TSO", name) for name in tso.table.names),
+            *((f"dsos[{number}]", spec.name) for number, spec in enumerate(scenario.dsos)),
+            *((node.key, node.name) for node in feeders.tree.nodes.values()),
+        ]
+    )
+    couplings = {}
+    for number, spec in enumerate(scenario.dsos):
+        key = f"dsos[{number}]"
+        if spec.bus is None:
+            raise InputError(f"{key}.bus is missing: {spec.name} needs a bus in the TSO's grid.")
+        if spec.bid is None and scenario.market.settlement == "bid":
+            raise InputError(f'{key}.bid is missing, and market.settlement = "bid" pays by it.')
+        couplings[spec.name] = locate(tso.grid, spec.bus, f"{key}.bus", TSO)
+    for network in (tso, *(dso.network for dso in feeders.dsos.values())):
+        _check_bids(network, scenario.market.unserved_price, horizon)
+    for provider in feeders.providers.values():
+        check_requests(provider)
+        check_choices(provider)
+    below = feeders.dsos, feeders.tree, feeders.providers
+    return System(scenario, horizon, feeders.prices, *below, tso, couplings)
+
+
+def _distribution(
+    spec: DsoSpec, key: str, tree: Tree, draws: Draws, price: Floats | None
+) -> Distribution:
+    network = make_network(spec, key, draws, price)
+    nodes = [tree.nodes[name] for name in tree.children(spec.name)]
+    feeder = Feeder(
+        grid=network.grid,
+        units=network.units,
+        max_import_mw=np.inf if spec.max_import_mw is None else spec.max_import_mw,
+        max_export_mw=np.inf if spec.max_export_mw is None else spec.max_export_mw,
+        supply_limits_mw=_supply_limits(spec, key, network.grid),
+        aggregators=tuple(node.name for node in nodes),
+        aggregator_positions=np.array([position(node, network.grid) for node in nodes], np.int64),
+        mvar_per_mw=np.tan(np.arccos([node.power_factor for node in nodes])),
+        prosumers=tuple(node.name for node in nodes if node.appliances),
+    )
+    return Distribution(
+        network, feeder, None if spec.bid is None else draws.series(spec.bid, f"{key}.bid")
+    )
+
+
+def _supply_limits(spec: DsoSpec, key: str, grid: Grid) -> Floats:
+    buses = grid.buses[grid.substations].tolist()
+    limits = np.full((2, len(buses)), np.inf)
+    for number, given in enumerate(spec.exchange_limits):
+        if given.bus not in buses:
+            raise InputError(
+                f"{key}.exchange_limits[{number}].bus is {given.bus}, but the substations of "
+                f"{grid.name} are at {', '.join(map(str, buses))}."
+            )
+        both = np.array([given.max_export_mw, given.max_import_mw], float)
+        limits[:, buses.index(given.bus)] = np.fmin(limits[:, buses.index(given.bus)], both)
+    return np.array([-limits[0], limits[1]])
+
+
+def _check_prosumers(scenario: Scenario, tree: Tree) -> None:
+    nodes = [node for node in tree.nodes.values() if node.appliances]
+    given = scenario.prosumers.request_mw is not None
+    if given and len({node.parent for node in nodes}) != 1:
+        raise InputError("prosumers.request_mw needs exactly one DSO that has prosumers.")
+    if nodes and not scenario.dsos and scenario.prices.energy is None:
+        terms = (
+            value
+            for appliances, loads in (node.appliances for node in nodes if node.appliances)
+            for value in (*(a.payment for a in appliances), *(load.price for load in loads))
+        )
+        if not given or None in terms:
+            raise InputError(
+                "prices.energy is missing, and a request or a payment is to be derived from it."
+            )
+
+
+def _transmission(scenario: Scenario, draws: Draws, price: Floats | None) -> Network:
+    if scenario.tso is None:
+        raise InputError("tso is missing, and the market needs one.")
+    if all(genco.output_mw is not None for genco in scenario.tso.gencos):
+        raise InputError("tso.gencos needs a Genco without output_mw, to balance the baseline.")
+    network = make_network(scenario.tso, "tso", draws, price)
+    for bus, need in scenario.market.need_mw.items():
+        at = locate(network.grid, bus, "a bus in market.need_mw", TSO)
+        network.extra_load_mw[:, at] = draws.series(need, f"market.need_mw.{bus}")
+    return network
+
+
+def _check_bids(network: Network, unserved_price: float, horizon: Horizon) -> None:
+    table = network.table
+    for bids in (table.bid, table.down_bid):
+        for ptu, unit in np.argwhere(np.abs(bids) >= unserved_price)[:1]:
+            raise InputError(
+                f"{table.names[unit]} of {network.operator} bids {bids[ptu, unit]:g} in "
+                f"{horizon.describe(ptu)}, so leaving need unserved would be cheaper. "
+                f"Raise market.unserved_price above {abs(bids[ptu, unit]):g}."
+            )

@@ -1,0 +1,229 @@
+"""The tree of aggregators: as listed, and as derived from the DSOs' grids."""
+
+import inspect
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from flexcosim.agents.aggregation.strategies import (
+    STRATEGIES,
+    Strategy,
+    markup,
+    truthful,
+)
+from flexcosim.agents.devices.fleet import Fleet
+from flexcosim.agents.grids.grid import Grid
+from flexcosim.agents.grids.shift_factors import paths
+from flexcosim.protocols.wire import Floats
+from flexcosim.sims.building.devices.appliances import Appliances, make_appliances
+from flexcosim.sims.building.devices.fleets import make_fleets
+from flexcosim.sims.building.draws import Draws
+from flexcosim.sims.building.lookup import look_up
+from flexcosim.sims.building.names import check_names
+from flexcosim.sims.building.networks import make_grid
+from flexcosim.sims.building.units import locate
+from flexcosim.sims.errors import InputError
+from flexcosim.sims.keys import nearest
+from flexcosim.sims.scenario.devices import AggregatorSpec, Connection, StrategySpec
+from flexcosim.sims.scenario.operators import DsoSpec
+from flexcosim.sims.scenario.schema import Scenario
+
+MAX_DEPTH = 100  # each level takes a few frames of Python's stack
+
+
+@dataclass(frozen=True)
+class Node:
+    """An aggregator's place in the world."""
+
+    name: str
+    key: str
+    parent: str | None
+    bus: int | None
+    fleets: list[Fleet]
+    min_mw: Floats  # its connection limit, by PTU (Offergeld et al., eq. 11)
+    max_mw: Floats
+    power_factor: float = 1.0
+    strategy: Strategy = truthful
+    appliances: Appliances | None = None  # and adjustable loads, if it stands for prosumers
+
+
+@dataclass(frozen=True)
+class Tree:
+    nodes: dict[str, Node]
+
+    def children(self, name: str) -> list[str]:
+        return self._children.get(name, [])
+
+    def below(self, name: str) -> list[str]:
+        """All aggregators under a party, each before its own children."""
+        return [n for child in self.children(name) for n in (child, *self.below(child))]
+
+    def top(self, name: str) -> str:
+        """The DSO that an aggregator hangs under, or else the root of its tree."""
+        while name in self.nodes and (parent := self.nodes[name].parent) is not None:
+            name = parent
+        return name
+
+    def totals(self, own: dict[str, Floats]) -> dict[str, Floats]:
+        """What each aggregator's meter reads, given the power of each one's own devices."""
+        return {name: np.sum([own[n] for n in (name, *self.below(name))], axis=0) for name in own}
+
+    def refuse_prosumers(self) -> None:
+        for node in self.nodes.values():
+            if node.appliances:
+                raise InputError(
+                    f'{node.key} ("{node.name}") has prosumers, which make no offers. They take '
+                    "part in `run` and in `study prosumers`."
+                )
+
+    def links(self) -> list[tuple[str, str]]:
+        return [(name, node.parent) for name, node in self.nodes.items() if node.parent is not None]
+
+    @cached_property
+    def _children(self) -> dict[str, list[str]]:
+        children: dict[str, list[str]] = {}
+        for name, parent in self.links():
+            children.setdefault(parent, []).append(name)
+        return children
+
+
+@dataclass(frozen=True)
+class _Builder:
+    draws: Draws
+    outdoor_c: Floats | None
+
+    def node(
+        self, spec: Connection, name: str, key: str, parent: str | None, bus: int | None
+    ) -> Node:
+        def limit(field: str) -> Floats:
+            given = getattr(spec, field)
+            return self.draws.series(np.inf if given is None else given, f"{key}.{field}", 0)
+
+        fleets = make_fleets(spec, name, key, self.draws, self.outdoor_c)
+        return Node(name, key, parent, bus, fleets, -limit("max_export_mw"), limit("max_import_mw"))
+
+    def listed(self, spec: AggregatorSpec, key: str) -> Iterator[Node]:
+        if spec.buses is not None and spec.bus is not None:
+            raise InputError(f"{key} has both bus and buses: give one of them.")
+        places = (
+            [(spec.name, spec.bus)]
+            if spec.buses is None
+            else [(f"{spec.name}{b}", b) for b in spec.buses]
+        )
+        strategy = _strategy(spec.strategy, f"{key}.strategy")
+        for name, bus in places:
+            node = self.node(spec, name, key, spec.parent, bus)
+            appliances = make_appliances(spec, name, key, self.draws)
+            yield replace(
+                node, power_factor=spec.power_factor, strategy=strategy, appliances=appliances
+            )
+
+    def households(self, dso: DsoSpec, key: str) -> Iterator[Node]:
+        """Each household is an aggregator, under one for the secondary substation at its bus."""
+        grid, counts = make_grid(dso, key), dict[int, int]()
+        limit = dso.substation_limit_mw
+        for number, spec in enumerate(dso.households):
+            at = f"{key}.households[{number}]"
+            for bus in grid.buses[grid.load_mw > 0].tolist() if spec.buses is None else spec.buses:
+                locate(grid, bus, f"a bus in {at}.buses", dso.name)
+                substation = f"{dso.name}-bus{bus}"
+                if bus not in counts:
+                    connection = Connection(max_import_mw=limit, max_export_mw=limit)
+                    yield self.node(connection, substation, key, dso.name, bus)
+                for _ in range(spec.count):
+                    counts[bus] = counts.get(bus, 0) + 1
+                    yield self.node(spec, f"{substation}-home{counts[bus]}", at, substation, None)
+
+
+def make_tree(scenario: Scenario, draws: Draws) -> Tree:
+    weather = scenario.weather.outdoor_c
+    outdoor = None if weather is None else draws.series(weather, "weather.outdoor_c", -90, 60)
+    build = _Builder(draws, outdoor)
+    nodes: list[Node] = []
+    for number, spec in enumerate(scenario.aggregators):
+        nodes += build.listed(spec, f"aggregators[{number}]")
+    for number, dso in enumerate(scenario.dsos):
+        nodes += build.households(dso, f"dsos[{number}]")
+    dsos = [(f"dsos[{number}]", dso.name) for number, dso in enumerate(scenario.dsos)]
+    check_names([*dsos, *((node.key, node.name) for node in nodes)])
+    tree = Tree({node.name: node for node in nodes})
+    for node in nodes:
+        _check_place(node, tree, [name for _, name in dsos])
+    return tree
+
+
+def with_feeders(tree: Tree, dso: DsoSpec, key: str, draws: Draws) -> Tree:
+    """The DSO as a root aggregator, with one for each feeder that leaves its substations."""
+    grid, build = make_grid(dso, key), _Builder(draws, None)
+    exchange = Connection(max_import_mw=dso.max_import_mw, max_export_mw=dso.max_export_mw)
+    nodes = {dso.name: build.node(exchange, dso.name, key, None, None), **tree.nodes}
+    heads = np.isin(grid.line_from, grid.substations)
+    for child in tree.children(dso.name):
+        feeding = paths(grid)[:, position(tree.nodes[child], grid)] > 0
+        for line in np.flatnonzero(feeding & heads):
+            name = f"{dso.name}-feeder{grid.buses[grid.line_to[line]]}"
+            if name in tree.nodes:
+                check_names([(key, name), (tree.nodes[name].key, name)])
+            nodes[name] = build.node(Connection(), name, key, dso.name, None)
+            nodes[child] = replace(nodes[child], parent=name)
+    return Tree(nodes)
+
+
+def position(node: Node, grid: Grid) -> int:
+    """Of an aggregator's bus in the grid of the DSO that is its parent."""
+    if node.bus is None:
+        raise InputError(
+            f"{node.key}.bus is missing: {node.name} needs one in {node.parent}'s grid."
+        )
+    return locate(grid, node.bus, f"{node.key}.bus", str(node.parent))
+
+
+def _strategy(spec: StrategySpec, key: str) -> Strategy:
+    function = look_up(STRATEGIES, spec.name, f'{key}.name is "{spec.name}", which is no strategy.')
+    try:
+        inspect.signature(function).bind(None, **spec.parameters)
+    except TypeError as error:
+        raise InputError(f'{key}.parameters do not fit "{spec.name}": {error}.') from None
+    factor = spec.parameters.get("factor")
+    if function is markup and (isinstance(factor, str | bool) or factor is None or factor < 0):
+        raise InputError(
+            f"{key}.parameters.factor is {factor!r}, but must be a number of 0 or more."
+        )
+    return partial(function, **spec.parameters)
+
+
+def _check_place(node: Node, tree: Tree, dsos: list[str]) -> None:
+    if node.parent is not None and node.parent not in tree.nodes and node.parent not in dsos:
+        raise InputError(
+            f'{node.key}.parent is "{node.parent}", which is no DSO or aggregator. '
+            + nearest(node.parent, [*dsos, *tree.nodes])
+        )
+    chain, above = [node.name], node
+    while above.parent in tree.nodes:
+        above = tree.nodes[above.parent]
+        if above.name in chain:
+            cycle = " -> ".join([*chain[chain.index(above.name) :], above.name])
+            raise InputError(f"{above.key}.parent makes a cycle: {cycle}.")
+        chain.append(above.name)
+    if len(chain) > MAX_DEPTH:
+        raise InputError(f'{node.key} ("{node.name}") lies more than {MAX_DEPTH} levels deep.')
+    if node.bus is not None and node.bus != above.bus:
+        raise InputError(
+            f"{node.key}.bus is {node.bus}, but {node.name} lies behind the meter of {above.name}, "
+            "and so at its bus."
+        )
+    if node.power_factor not in (1.0, above.power_factor):
+        raise InputError(
+            f"{node.key}.power_factor belongs on {above.name}, whose meter the grid sees."
+        )
+    if node.appliances is not None:
+        limited = np.isfinite([node.min_mw, node.max_mw]).any()
+        if node.fleets or tree.children(node.name) or node.parent in tree.nodes or limited:
+            raise InputError(
+                f'{node.key} ("{node.name}") has prosumers, so it stands right under a DSO, with '
+                "no other devices, children or limits. Give those an aggregator of their own."
+            )
+    elif not node.fleets and not tree.children(node.name):
+        raise InputError(f'{node.key} ("{node.name}") has neither devices nor children.')

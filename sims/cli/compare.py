@@ -1,0 +1,92 @@
+"""`flexcosim compare` and `flexcosim audit`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import flexcosim
+from flexcosim.sims.cli import options
+from flexcosim.sims.cli.output import exit_codes, new_folder, show
+
+
+def compare(
+    scenario: options.Scenario,
+    schemes: Annotated[
+        str | None,
+        typer.Option("--schemes", "--scheme", help="As in admm,tso-only; by default all."),
+    ] = None,
+    methods: Annotated[
+        str | None, typer.Option("--methods", "--method", help="As in summed,exact.")
+    ] = None,
+    protections: Annotated[
+        str | None, typer.Option(help="all, or as in none,masked_sums,epsilon=1+least_group=5.")
+    ] = None,
+    seeds: options.Seeds = None,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+    changes: options.Set = None,
+    engine: options.Engine = "local",
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    as_json: options.Json = False,
+) -> None:
+    """Set schemes, methods and protections side by side: cost, safety and leakage."""
+    from flexcosim.sims.report.listings import compared
+    from flexcosim.sims.results.folder import check_target
+
+    with exit_codes():
+        check_target(out or new_folder(scenario, "-compare"), overwrite)
+        results = flexcosim.compare(
+            scenario,
+            schemes=_names(schemes),
+            methods=_names(methods),
+            protections=_names(protections),
+            seeds=None if seeds is None else options.parse_seeds(seeds),
+            overrides=options.parse_changes(changes),
+            engine=engine,
+            workers=workers,
+            scheduler=scheduler,
+            progress=True,
+        )
+        folder = results.save(out or new_folder(scenario, "-compare"), overwrite=overwrite)
+    show(results, folder, as_json, compared(results.tables["comparison"]).to_string(index=False))
+    failed = results.tables["runs"].query("error != ''")
+    for row in failed.itertuples():
+        case = f"{row.scheme}, {row.method}, {row.protection}, seed {row.seed}"
+        typer.echo(f"error: {case}: {row.error}", err=True)
+    if len(failed):
+        raise typer.Exit(1)
+
+
+def audit(
+    results: Annotated[Path, typer.Argument(help="The results folder of a run.")],
+    out: Annotated[
+        Path | None, typer.Option(help="By default, RESULTS with -audit after it.")
+    ] = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> None:
+    """Show what each party received, and what it can infer from that."""
+    from flexcosim.sims.results.folder import check_target
+
+    with exit_codes():
+        folder = out or Path(f"{results.resolve()}-audit")
+        check_target(folder, overwrite)
+        found = flexcosim.audit(results)
+        found.save(folder, overwrite=overwrite)
+    parts = (
+        found.tables["received"].groupby("party")[["messages", "bytes"]].sum().reset_index(),
+        found.tables["inferences"].drop(columns="secret"),
+        found.tables["leakage"],
+    )
+    text = "\n\n".join(
+        part.to_string(index=False, float_format="{:.2f}".format, max_rows=40)
+        for part in parts
+        if len(part)
+    )
+    show(found, folder, as_json, text)
+
+
+def _names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",")]

@@ -1,0 +1,35 @@
+"""`flexcosim lessons`."""
+
+import runpy
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from flexcosim.sims.cli.output import exit_codes
+from flexcosim.sims.errors import InputError
+from flexcosim.sims.lessons import copy_lessons
+
+_SETTINGS = ("--host=127.0.0.1", "--skip-update-check", "--config=runtime.auto_instantiate=true")
+
+
+def lessons(
+    folder: Annotated[Path, typer.Argument(help="For your copies.")] = Path("flexcosim-lessons"),
+    port: Annotated[
+        int | None, typer.Option(min=1, max=65535, help="By default, a free one.")
+    ] = None,
+    headless: Annotated[
+        bool, typer.Option("--headless", help="Print the address, and open no browser.")
+    ] = False,
+) -> None:
+    """Open six lessons in the browser, as notebooks that you may edit."""
+    with exit_codes():
+        if find_spec("marimo") is None:
+            raise InputError("the lessons need marimo: install flexcosim with its extra [lessons].")
+        copy_lessons(folder)
+    typer.echo(f"Your copies are in {folder}. Stop with Ctrl-C.", err=True)
+    chosen = [f"--port={port}"] * (port is not None) + ["--headless"] * headless
+    sys.argv = ["marimo", "edit", str(folder.resolve()), *_SETTINGS, *chosen]
+    runpy.run_module("marimo", run_name="__main__")  # here, so that signals reach it

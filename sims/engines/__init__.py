@@ -1,1 +1,0 @@
-"""Where work runs: in processes on this machine, or on a Dask cluster."""

@@ -1,0 +1,28 @@
+"""Users' own schemes, methods, devices, strategies and inferences."""
+
+from typing import Any
+
+from flexcosim.agents.aggregation.methods import METHODS
+from flexcosim.agents.aggregation.strategies import STRATEGIES
+from flexcosim.agents.devices.fleet import DEVICES
+from flexcosim.agents.market.schemes import SCHEMES
+from flexcosim.agents.plugins import Registry
+from flexcosim.sims.experiments.audit.inferences import INFERENCES
+
+REGISTRIES: dict[str, Registry[Any]] = {
+    "scheme": SCHEMES,
+    "method": METHODS,
+    "device": DEVICES,
+    "strategy": STRATEGIES,
+    "inference": INFERENCES,
+}
+
+
+def register(kind: str, name: str, plugin: Any) -> None:
+    """Let scenarios and commands use `plugin` by `name`.
+
+    `kind` is "scheme", "method", "device", "strategy" or "inference".
+    """
+    if kind not in REGISTRIES:
+        raise ValueError(f'"{kind}" is not one of {", ".join(REGISTRIES)}')
+    REGISTRIES[kind].register(name, plugin)

@@ -1,0 +1,60 @@
+"""`inspect`: what flexcosim reads in a series, a fleet table, a grid or a scenario."""
+
+from collections.abc import Mapping
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any
+
+from flexcosim.agents.grids.grid import BUILT_IN
+from flexcosim.sims.errors import InputError
+from flexcosim.sims.examples import list_examples
+from flexcosim.sims.experiments.inspection.findings import Inspection
+from flexcosim.sims.experiments.inspection.grids import inspect_built_in, inspect_grid
+from flexcosim.sims.experiments.inspection.tables import inspect_table
+from flexcosim.sims.readers.grids.tables import GridSource, as_source
+from flexcosim.sims.scenario.overrides import apply_override
+from flexcosim.sims.validation import validated
+
+__all__ = ["Inspection", "inspect"]
+
+
+def inspect(
+    file: str | PathLike[str],
+    *,
+    column: str | None = None,
+    where: Mapping[str, str | int] | None = None,
+    timezone: str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+) -> Inspection:
+    """Read a file as a run would, and solve nothing but a grid's power flow.
+
+    `file` may also be a bundled example, a built-in grid or a SimBench code. `overrides` holds
+    further keys of the file's entry in a scenario, such as `date_order`; for a scenario it changes
+    keys as it does in `run`. Raises `InputError` if the file cannot be read.
+    """
+    name, changes = fspath(file), dict(overrides or {})
+    chosen = {"column": column, "where": dict(where) if where else None, "timezone": timezone}
+    keys: dict[str, Any] = {key: value for key, value in chosen.items() if value is not None}
+    source = as_source(name)
+    is_grid = isinstance(source, dict) or name in BUILT_IN
+    if keys and (is_grid or _is_scenario(name)):
+        raise InputError(f"{next(iter(keys))} is for a table, and {name} is none.")
+    if _is_scenario(name) and not is_grid:
+        # The world imports the solvers, which take seconds.
+        from flexcosim.sims.experiments.inspection.scenarios import inspect_scenario
+
+        return inspect_scenario(name, changes)
+    for key, value in changes.items():
+        apply_override(keys, key, value)
+    if isinstance(source, dict):
+        return inspect_grid(validated(GridSource, source | keys))
+    return inspect_built_in(name) if is_grid else inspect_table({**keys, "file": name})
+
+
+def _is_scenario(name: str) -> bool:
+    if name.lower().endswith(".toml") or name in list_examples():
+        return True
+    try:
+        return Path(name).is_dir()
+    except OSError:
+        return False  # the reader of tables says why

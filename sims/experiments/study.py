@@ -1,0 +1,50 @@
+"""`study`: one stage alone, as its paper has it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from flexcosim.sims.errors import InputError
+from flexcosim.sims.experiments.run import load_with
+from flexcosim.sims.experiments.studies.activation import study_activation
+from flexcosim.sims.experiments.studies.aggregation import study_aggregation
+from flexcosim.sims.experiments.studies.market import study_market
+from flexcosim.sims.experiments.studies.portfolio import study_portfolio
+from flexcosim.sims.experiments.studies.prosumers import study_prosumers
+from flexcosim.sims.keys import nearest
+from flexcosim.sims.report.results import Results, make_results
+from flexcosim.sims.scenario.load import Source
+
+_STUDIES = {
+    "market": study_market,
+    "aggregation": study_aggregation,
+    "activation": study_activation,
+    "prosumers": study_prosumers,
+    "portfolio": study_portfolio,
+}
+
+
+def study(
+    stage: str,
+    scenario: Source,
+    *,
+    scheme: str | None = None,
+    method: str | None = None,
+    seed: int | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    progress: bool = False,
+) -> Results:
+    """Run one stage alone, by the agents and models of `run`, whose arguments it takes."""
+    check_stage(stage)
+    loaded = load_with(scenario, scheme, method, seed, overrides)
+    given = loaded.scenario
+    if stage != "market" and (given.faults.present or given.protections.present):
+        raise InputError(
+            f"{loaded.label}: `study {stage}` simulates no faults or protections. "
+            "Take them out, or use `run`."
+        )
+    return make_results(loaded, f"study {stage}", *_STUDIES[stage](loaded, progress))
+
+
+def check_stage(stage: str) -> None:
+    if stage not in _STUDIES:
+        raise InputError(f'there is no study "{stage}". {nearest(stage, list(_STUDIES))}')

@@ -1,0 +1,1 @@
+"""What really happens: devices, units, power flows, meters and violations."""

@@ -1,0 +1,125 @@
+"""The plant: takes setpoints, steps the physics, and meters. Every reported figure starts here."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexcosim.agents.agent import State
+from flexcosim.agents.grids.power_flow import Flow, PowerFlow
+from flexcosim.agents.grids.shift_factors import shift_factors
+from flexcosim.protocols.bus import PLANT, TSO
+from flexcosim.protocols.local.messages import GridSetpoints, Telemetry
+from flexcosim.protocols.wire import Floats, Message, Role
+from flexcosim.sims.building.system import System
+from flexcosim.sims.plant.generation import Generation, GridReading
+from flexcosim.sims.plant.readings import SiteReading
+from flexcosim.sims.plant.site import Site
+from flexcosim.sims.plant.sites import Sites
+
+
+@dataclass(frozen=True)
+class Meters:
+    """All readings of one PTU."""
+
+    ptu: int
+    sites: dict[str, SiteReading]
+    consumption_mw: dict[str, float]  # by aggregator
+    grids: dict[str, GridReading]
+    flows: dict[str, Flow]  # by DSO
+    line_mw: Floats  # of the transmission grid
+    balance_error_mw: float
+
+
+class Plant:
+    name, role = PLANT, Role.PLANT
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._networks = {TSO: system.transmission} | {n: d.network for n, d in system.dsos.items()}
+        self.sites = Sites(system)
+        self._units = {
+            n: Generation(net, system.horizon.hours) for n, net in self._networks.items()
+        }
+        self._power_flows = {n: PowerFlow(d.network.grid, n) for n, d in system.dsos.items()}
+        self._shift_factors = shift_factors(system.transmission.grid)
+        self._for_grids: dict[str, GridSetpoints] = {}
+
+    def forecasts(self, ptus: range) -> dict[str, Message]:
+        """What each party can foresee of its own part of the coming day."""
+        price = self._system.prices
+        return {
+            **{name: network.forecast(ptus, price) for name, network in self._networks.items()},
+            **self.sites.forecasts(ptus),
+        }
+
+    def observations(self, ptu: int, slot: int) -> dict[str, Message]:
+        """What each party sees of its own part as a PTU starts."""
+        return {
+            **{name: network.nowcast(ptu, slot) for name, network in self._networks.items()},
+            **self.sites.observations(slot),
+        }
+
+    def handle(self, message: Message, sender: str) -> None:
+        if isinstance(message, GridSetpoints):
+            self._for_grids[sender] = message
+        else:
+            self.sites.handle(message, sender)
+
+    def hand_over(self) -> State:
+        parts = self._stateful().items()
+        return {f"{name}/{key}": v for name, part in parts for key, v in part.hand_over().items()}
+
+    def take_over(self, state: State) -> None:
+        by_part: dict[str, dict[str, Floats]] = {name: {} for name in self._stateful()}
+        for place, values in state.items():
+            name, key = place.split("/", 1)
+            by_part[name][key] = values
+        for name, part in self._stateful().items():
+            part.take_over(by_part[name])
+
+    def _stateful(self) -> dict[str, Generation | Site]:
+        return {**self._units, **self.sites.aggregators, **self.sites.fsps}
+
+    def step_feeders(self, ptu: int) -> Telemetry:
+        """The first half of a PTU: all that lies below the TSO's meters."""
+        sites, dsos = self.sites.step(ptu), self._system.dsos
+        totals = self._system.tree.totals({n: r.power_mw.sum() for n, r in sites.items()})
+        consumption = {name: float(total) for name, total in totals.items()}
+        grids = {name: self._units[name].step(ptu, self._for_grids.pop(name)) for name in dsos}
+        flows = {name: self._flow(name, grids[name], consumption) for name in dsos}
+        self._below = sites, consumption, grids, flows
+        return Telemetry(import_mw=np.array([flow.import_mw for flow in flows.values()]))
+
+    def meter(self, ptu: int) -> Meters:
+        """The second half: the TSO's units, and then all readings."""
+        sites, consumption, grids, flows = self._below
+        grids = {TSO: self._units[TSO].step(ptu, self._for_grids.pop(TSO)), **grids}
+        tso, grid = grids[TSO], self._system.transmission.grid
+        injection = grid.by_bus(self._system.transmission.units.positions, tso.output_mw)
+        injection += tso.unserved_mw - tso.surplus_mw - tso.load_mw
+        for name, coupling in self._system.couplings.items():
+            injection[coupling] -= flows[name].import_mw
+
+        # From every meter, with no slack to hide in: generation, less loads, devices and losses.
+        residual = (
+            sum(
+                g.output_mw.sum() + (g.unserved_mw - g.surplus_mw - g.load_mw).sum()
+                for g in grids.values()
+            )
+            - sum(reading.power_mw.sum() for reading in sites.values())
+            - sum(flow.line_losses_mw.sum() for flow in flows.values())
+        )
+        line_mw = self._shift_factors @ injection
+        return Meters(ptu, sites, consumption, grids, flows, line_mw, float(residual))
+
+    def _flow(self, dso: str, reading: GridReading, consumption: dict[str, float]) -> Flow:
+        feeder = self._system.dsos[dso].feeder
+        loads = feeder.net_loads(
+            reading.load_mw,
+            reading.load_mvar,
+            reading.output_mw,
+            reading.output_mvar,
+            np.array([consumption[name] for name in feeder.aggregators]),
+            reading.unserved_mw,
+        )
+        return self._power_flows[dso].solve(*loads)

@@ -1,0 +1,115 @@
+"""An aggregator's appliances and adjustable loads, as they really behave."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexcosim.protocols.rescheduling.messages import HomesForecast, HomesSetpoints
+from flexcosim.protocols.wire import Floats, Ints
+from flexcosim.sims.horizon import Horizon
+from flexcosim.sims.plant.readings import SiteReading
+from flexcosim.sims.scenario.prosumers import AdjustableLoad, Appliance
+
+
+@dataclass(frozen=True)
+class ProsumerReading(SiteReading):
+    """With the flexibility that each kind gave, and what its owners were paid."""
+
+    day_ahead_mw: float
+    real_time_mw: float
+    day_ahead_cost: float
+    real_time_cost: float
+
+
+class ProsumerSite:
+    """A cycle that has started runs to its end, whatever it is told."""
+
+    def __init__(
+        self, appliances: list[Appliance], loads: list[AdjustableLoad], horizon: Horizon
+    ) -> None:
+        self._appliances, self._loads, self._horizon = appliances, loads, horizon
+
+    def open_day(self, ptus: range) -> HomesForecast:
+        """If the run covers a day in part, cycles that do not lie within that part are left out."""
+        gone, whole = self._horizon.place_in_day(ptus.start)
+        cycles = [np.array(appliance.profile_kw) / 1000 for appliance in self._appliances]
+        lengths = np.array([cycle.size for cycle in cycles], np.int64)
+        # On the short day of the clock change, a late cycle starts in time to end by midnight.
+        start, earliest, latest = (
+            np.minimum(
+                np.array([getattr(a, key) - 1 for a in self._appliances], np.int64), whole - lengths
+            )
+            - gone
+            for key in ("start", "earliest", "latest")
+        )
+        present = np.flatnonzero((start >= 0) & (start + lengths <= len(ptus)))
+        profiles = {
+            key: self._over_day(key, whole)[:, gone : gone + len(ptus)]
+            for key in ("baseline", "min", "max")
+        }
+        self._first, self._started = ptus.start, np.full(present.size, np.inf)
+        self._day = HomesForecast(
+            periods=len(ptus),
+            cycles_mw=tuple(cycles[i] for i in present),
+            start=start[present],
+            earliest=np.maximum(earliest, 0)[present],
+            latest=np.minimum(latest, len(ptus) - lengths)[present],
+            payment=np.array([self._appliances[i].payment for i in present], float),
+            price=np.array([load.price for load in self._loads], float),
+            **{f"{key}_mw": table for key, table in profiles.items()},
+        )
+        self._cycles = np.zeros(
+            (present.size, lengths.max(initial=0) + 1)
+        )  # the last is for idling
+        for row, cycle in zip(self._cycles, self._day.cycles_mw, strict=True):
+            row[: cycle.size] = cycle
+        names = [f"appliance{i + 1}" for i in present] + [
+            f"adjustable{i + 1}" for i in range(len(self._loads))
+        ]
+        self.names = np.array(names, object)
+        self._kinds = np.repeat(
+            np.array(["appliance", "adjustable_load"], object), [present.size, len(self._loads)]
+        )
+        return self._day
+
+    def step(self, ptu: int, told: HomesSetpoints) -> ProsumerReading:
+        day, slot, hours = self._day, ptu - self._first, self._horizon.hours
+        fresh = np.isinf(self._started[told.starting])
+        starting = told.starting[fresh]
+        self._started[starting] = slot
+        running, usual = self._power_mw(slot - self._started), self._power_mw(slot - day.start)
+        paid = np.zeros(running.size)
+        paid[starting] = told.payment[fresh] * (day.start[starting] != slot)
+        outside = (self._started == slot) & (slot < day.earliest)
+        late = np.isinf(self._started) & (slot == day.latest)
+
+        loads = np.clip(told.power_mw, day.min_mw[:, slot], day.max_mw[:, slot])
+        given = day.baseline_mw[:, slot] - loads
+        cost = np.concatenate([paid, hours * told.price * np.abs(given)])
+        return ProsumerReading(
+            names=self.names,
+            kinds=self._kinds,
+            power_mw=np.concatenate([running, loads]),
+            state=np.concatenate([np.isfinite(self._started), np.zeros(loads.size)]),
+            energy_mwh=np.zeros(cost.size),
+            owner_cost=cost,
+            remuneration=cost,
+            shortfall_mw=np.concatenate([np.zeros(running.size), np.abs(loads - told.power_mw)]),
+            need_unmet=np.concatenate([outside | late, np.zeros(loads.size, bool)]),
+            gained_mwh=0.0,
+            day_ahead_mw=float((usual - running).sum()),
+            real_time_mw=float(given.sum()),
+            day_ahead_cost=float(paid.sum()),
+            real_time_cost=float(cost[paid.size :].sum()),
+        )
+
+    def _power_mw(self, progress: Floats | Ints) -> Floats:
+        column = np.where((progress >= 0) & (progress < self._cycles.shape[1]), progress, -1)
+        return np.asarray(self._cycles[np.arange(column.size), column.astype(int)])
+
+    def _over_day(self, key: str, periods: int) -> Floats:
+        table = np.zeros((len(self._loads), periods))
+        for row, load in zip(table, self._loads, strict=True):
+            part = row[load.start - 1 :][: len(load.baseline_kw)]
+            part[:] = np.array(getattr(load, f"{key}_kw")[: part.size]) / 1000
+        return table

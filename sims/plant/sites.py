@@ -1,0 +1,95 @@
+"""All that lies behind aggregators' and FSPs' meters, and what DSOs are told of prosumers."""
+
+import numpy as np
+
+from flexcosim.protocols.bus import Bus
+from flexcosim.protocols.local.messages import DeviceSetpoints, DeviceState
+from flexcosim.protocols.rescheduling.messages import HomesSetpoints, RealTimePrice, ShiftTask
+from flexcosim.protocols.wire import Floats, Message
+from flexcosim.sims.building.system import Feeders
+from flexcosim.sims.plant.fsp_site import FspSite
+from flexcosim.sims.plant.prosumer_site import ProsumerSite
+from flexcosim.sims.plant.readings import SiteReading
+from flexcosim.sims.plant.site import Site, ask_schedule
+
+
+class Sites:
+    def __init__(self, feeders: Feeders) -> None:
+        self._feeders, nodes, horizon = feeders, feeders.tree.nodes, feeders.horizon
+        self.fsps = {name: FspSite(provider) for name, provider in feeders.providers.items()}
+        self.aggregators = {
+            name: Site(node, horizon.hours)
+            for name, node in nodes.items()
+            if node.appliances is None and name not in self.fsps
+        }
+        self._prosumers = {
+            n: ProsumerSite(*node.appliances, horizon)
+            for n, node in nodes.items()
+            if node.appliances
+        }
+        self._requesters = list(dict.fromkeys(feeders.parents[name] for name in self._prosumers))
+        self._for_sites: dict[str, Floats] = {}
+        self._for_prosumers: dict[str, HomesSetpoints] = {}
+
+    def forecasts(self, ptus: range) -> dict[str, Message]:
+        return {
+            **{name: site.open_day(ptus) for name, site in self.aggregators.items()},
+            **{name: site.open_day(ptus) for name, site in self._prosumers.items()},
+            **{name: fsp.forecast(ptus) for name, fsp in self.fsps.items()},
+        }
+
+    def tasks(self, ptus: range) -> dict[str, Message]:
+        feeders, request = self._feeders, self._feeders.prices.request_mw
+        task = ShiftTask(
+            periods=len(ptus),
+            request_mw=None if request is None else request[ptus],
+            price=None if feeders.scenario.prices.energy is None else feeders.prices.energy[ptus],
+        )
+        return dict.fromkeys(self._requesters, task)
+
+    def take_contracts(self, bus: Bus) -> dict[str, Floats]:
+        """Returns what each one's own devices plan in all: the lowest and the highest profile."""
+        return {
+            **{
+                name: site.contract(ask_schedule(bus, name))
+                for name, site in self.aggregators.items()
+            },
+            **{name: np.tile(ask_schedule(bus, name).low_mw, (2, 1)) for name in self._prosumers},
+            **{name: np.tile(fsp.position_mw, (2, 1)) for name, fsp in self.fsps.items()},
+        }
+
+    def observations(self, slot: int) -> dict[str, Message]:
+        return {
+            **{
+                n: DeviceState(slot=slot, energy_mwh=s.energy_mwh())
+                for n, s in self.aggregators.items()
+            },
+            **dict.fromkeys(self._prosumers, DeviceState(slot=slot, energy_mwh=np.empty(0))),
+            **{name: fsp.observation(slot) for name, fsp in self.fsps.items()},
+        }
+
+    def real_time_prices(self, ptu: int, slot: int) -> dict[str, Message]:
+        price = self._feeders.prices.real_time
+        now = RealTimePrice(slot=slot, price=None if price is None else price[ptu])
+        return dict.fromkeys(self._requesters, now)
+
+    def handle(self, message: Message, sender: str) -> None:
+        if sender in self.fsps:
+            self.fsps[sender].handle(message)
+        elif isinstance(message, DeviceSetpoints):
+            self._for_sites[sender] = message.power_mw
+        elif isinstance(message, HomesSetpoints):
+            self._for_prosumers[sender] = message
+
+    def step(self, ptu: int) -> dict[str, SiteReading]:
+        return {
+            **{
+                name: site.step(ptu, self._for_sites.pop(name))
+                for name, site in self.aggregators.items()
+            },
+            **{
+                name: h.step(ptu, self._for_prosumers.pop(name))
+                for name, h in self._prosumers.items()
+            },
+            **{name: fsp.deliver(ptu) for name, fsp in self.fsps.items()},
+        }

@@ -1,0 +1,107 @@
+"""The keys that say how to read a file, and the forms that a series can take."""
+
+from datetime import date
+from typing import Annotated, Any, Literal, TypeAlias
+
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    RootModel,
+    Tag,
+)
+
+from flexcosim.sims.keys import Table
+
+
+class ListSeries(RootModel[list[float]]):
+    """One value for each PTU of the horizon."""
+
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
+
+
+class TableFile(Table):
+    file: str = Field(description="A CSV or xlsx file, relative to the scenario.")
+    where: dict[str, str | int] = Field({}, description="Keeps the rows with these values.")
+    timezone: str | None = Field(
+        None, description="Of stamps without an offset; by default the scenario's."
+    )
+    date_order: Literal["day-first", "month-first"] | None = Field(
+        None, description="`day-first` or `month-first`, if no date shows it."
+    )
+    decimal: Literal[".", ","] | None = Field(
+        None, description="The decimal mark, if no number shows it."
+    )
+    encoding: str | None = Field(None, description="Of a file that is not Unicode, as `cp1250`.")
+    sheet: str | None = Field(None, description="Of a workbook that holds several tables.")
+
+
+def _check_fill(fill: Any) -> Any:
+    if isinstance(fill, bool) or not (isinstance(fill, int | float) or fill in _FILLS):
+        raise ValueError('must be "previous", "linear" or a number')
+    if isinstance(fill, int | float) and not abs(fill) < 1e300:
+        raise ValueError("must be a finite number")
+    return fill
+
+
+_FILLS = ("previous", "linear", None)
+
+
+class FileSeries(TableFile):
+    column: str | None = Field(None, description="A unique part of the value column's name.")
+    time_column: str | None = Field(None, description="Likewise, if several columns hold times.")
+    stamped: Literal["start", "end"] | None = Field(
+        None, description="Whether a stamp marks the `start` or the `end` of its interval."
+    )
+    unit: str | None = Field(
+        None, description='Replaces the unit in the header; `""` takes the values as they are.'
+    )
+    fill: Annotated[Literal["previous", "linear"] | float | None, BeforeValidator(_check_fill)] = (
+        Field(None, description="Fills gaps: `previous`, `linear`, or a number in the key's unit.")
+    )
+    scale: float = Field(1.0, description="Multiplies the values, once they are in the key's unit.")
+
+
+class SyntheticSeries(Table):
+    synthetic: Literal["price", "load", "pv", "wind", "temperature"] = Field(
+        description="A made-up shape that exists for every date."
+    )
+    scale: float = Field(1.0, description="Multiplies the values.")
+    offset: float = Field(0.0, description="Is added after scaling.")
+
+
+def _series_form(value: Any) -> str:
+    if isinstance(value, list | ListSeries):
+        return "<list>"
+    if isinstance(value, SyntheticSeries) or (isinstance(value, dict) and "synthetic" in value):
+        return "<synthetic>"
+    return "<file>" if isinstance(value, dict | FileSeries) else "<number>"
+
+
+Series: TypeAlias = Annotated[
+    Annotated[float, Tag("<number>")]
+    | Annotated[ListSeries, Tag("<list>")]
+    | Annotated[FileSeries, Tag("<file>")]
+    | Annotated[SyntheticSeries, Tag("<synthetic>")],
+    Discriminator(_series_form),
+]
+
+
+class SessionColumns(Table):
+    arrival: str = Field(description="The column of the date and time of plugging in.")
+    departure: str = Field(description="That of unplugging.")
+    expected_kwh: str = Field(description="That of the metered energy.")
+    power_kw: str | None = Field(None, description="That of the largest power, if there is one.")
+    name: str | None = Field(None, description="That of the session's name, if there is one.")
+
+
+class SessionFile(TableFile):
+    columns: SessionColumns | None = Field(None, description="Unless they are ElaadNL's.")
+    impossible: Literal["cap", "drop", "refuse"] = Field(
+        "cap",
+        description="`cap`, `drop` or `refuse` a session with more energy than fits its stay.",
+    )
+    first_day: date | None = Field(
+        None, description="The log's day that is replayed on the horizon's first."
+    )

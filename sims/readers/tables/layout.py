@@ -1,0 +1,142 @@
+"""Tells a table's header and body from the titles, units and footers around them."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import zip_longest
+from pathlib import Path
+
+from flexcosim.sims.errors import InputError
+from flexcosim.sims.readers.tables.cells import Kind, Row, kind_of
+from flexcosim.sims.readers.tables.numbers import is_gap
+
+_LOOKAHEAD = 100  # rows in which the header must lie
+_KINDS: tuple[Kind, ...] = ("number", "time", "text")
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|totaal|gesamt|average|mean):?", re.IGNORECASE)
+_STATISTIC = re.compile(r"(min|max)(imum)?|(off.?)?peak( ?\d)?|base(load)?", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|(in )?([kmg]?(wh?|va|var)|[€$£%]|eur|usd|gbp|[°º].|deg ?[cf]|h|min|s|p\.?u\.?)"
+    r"|.*[(\[].*(/|w|%|°).*[)\]]|\S{1,4} ?/ ?\S{1,5}|units?|einheit|utc|[ymdhs]+([-/.: ][ymdhs]+)+",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    above: list[Row]
+    header: Row
+    units: list[str]
+    body: list[Row]
+    footer: list[Row]
+
+
+class _Shape:
+    """What most rows hold in each column."""
+
+    def __init__(self, rows: list[Row]) -> None:
+        sample = rows if len(rows) <= 400 else rows[_LOOKAHEAD :: len(rows) // 300]
+        kinds = [[kind_of(cell) for cell in row.cells] for row in sample]
+        # Where there are dated rows, any other table in the file is only a preamble.
+        data = [row for row in kinds if "time" in row]
+        numeric = [row for row in kinds if "number" in row]
+        data = data if 2 * len(data) >= len(numeric) and data else numeric
+        self.kinds: dict[int, Kind] = {}
+        self.filled: set[int] = set()
+        for column, cells in enumerate(zip_longest(*data, fillvalue="gap")):
+            counts = Counter[Kind](kind for kind in cells if kind != "gap")
+            if counts:
+                self.filled |= {column} if 2 * counts.total() > len(cells) else set()
+                self.kinds[column] = max(_KINDS, key=counts.__getitem__)
+        self.typed = {column: kind for column, kind in self.kinds.items() if kind != "text"}
+        self.times = [column for column, kind in self.typed.items() if kind == "time"]
+
+    def _found(self, row: Row) -> dict[int, Kind]:
+        return {c: kind_of(row.cells[c]) if c < len(row.cells) else "gap" for c in self.typed}
+
+    def has_values(self, row: Row) -> bool:
+        return any(kind == self.typed[column] for column, kind in self._found(row).items())
+
+    def is_data(self, row: Row) -> bool:
+        found = self._found(row)
+        return self.has_values(row) and all(found[c] in (self.typed[c], "gap") for c in found)
+
+    def could_name(self, row: Row) -> bool:
+        """Above times, numbers may be names, such as those of buses."""
+        if not self.times or not self.has_values(row):
+            return not self.has_values(row)
+        return all(
+            c < len(row.cells) and not re.search(r"\d", row.cells[c]) for c in self.times
+        ) and any(row.cells[c] for c in self.times)
+
+    def named(self, row: Row) -> int:
+        """How many columns it names. An index and the times need no name."""
+        return sum(
+            column == 0 or column in self.times or any(row.cells[column : column + 1])
+            for column in self.filled
+        )
+
+    def is_units(self, row: Row) -> bool:
+        given = [cell for column, cell in enumerate(row.cells) if cell and column in self.typed]
+        units = (is_gap(cell) or _UNIT.fullmatch(cell) for cell in given)
+        return bool(given) and not self.has_values(row) and all(units)
+
+    def is_footer(self, row: Row) -> bool:
+        first = next(cell for cell in row.cells if cell)
+        if (
+            any(_TOTAL.fullmatch(cell) for cell in row.cells)
+            and "time" not in self._found(row).values()
+        ):
+            return True
+        if 0 in self.times and _STATISTIC.fullmatch(first):
+            return True
+        if sum(map(bool, row.cells)) == 1:  # but one word under a column of names is a device
+            return kind_of(first) == "text" and (
+                0 in self.typed or not re.fullmatch(r"[\w-]+( \d+)?", first)
+            )
+        return not self.has_values(row) and not first[0].isdigit()
+
+
+def find_layout(rows: list[Row], path: Path) -> Layout:
+    shape = _Shape(rows)
+    at = _header_position(rows, shape, path)
+    header, body = rows[at], rows[at + 1 :]
+    units = body.pop(0).cells if body and shape.is_units(body[0]) else []
+    # Exports that were joined repeat their header.
+    body = [row for row in body if row.cells != header.cells and row.cells != units]
+    footer: list[Row] = []
+    while body and shape.typed and shape.is_footer(body[-1]):
+        footer.insert(0, body.pop())
+    if not body:
+        raise InputError(f"{path} has no rows under a header.")
+    return Layout(rows[:at], header, units, body, footer)
+
+
+def _header_position(rows: list[Row], shape: _Shape, path: Path) -> int:
+    """The last row above the data that names the most columns."""
+    if len(rows) < 2:
+        raise InputError(f"{path} has no rows under a header.")
+    if not shape.typed:
+        return 0
+    best, most = None, 0
+    for at, row in enumerate(rows[:_LOOKAHEAD]):
+        if shape.has_values(row) and most == len(shape.filled) and _starts_data(rows, at, shape):
+            break
+        follows_header = best == at - 1 and most == len(shape.filled)
+        if (
+            follows_header
+            and shape.has_values(row)
+            and any(map(shape.is_data, rows[at + 1 : at + 2]))
+        ):
+            break  # a damaged first row of data, which must not pass for names
+        if not shape.could_name(row) or (follows_header and shape.is_units(row)):
+            continue
+        if shape.named(row) >= most and any(shape.has_values(r) for r in rows[at + 1 : at + 6]):
+            best, most = at, shape.named(row)
+    if best is None or sum(map(shape.is_data, rows[:best])) > max(2, len(rows) - best - 1):
+        raise InputError(f"{path} has no header: add a first line of column names.")
+    return best
+
+
+def _starts_data(rows: list[Row], at: int, shape: _Shape) -> bool:
+    row = rows[at]
+    return shape.is_data(row) and (not shape.times or "time" in map(kind_of, row.cells))

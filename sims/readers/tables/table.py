@@ -1,0 +1,209 @@
+"""The one table reader: a CSV file or a workbook as named columns of text."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
+from pathlib import Path
+
+import numpy as np
+
+from flexcosim.protocols.wire import Floats
+from flexcosim.sims.errors import InputError
+from flexcosim.sims.readers.keys import TableFile
+from flexcosim.sims.readers.tables.cells import GUESSED_CODE_PAGE, Kind, Row, kind_of, read_cells
+from flexcosim.sims.readers.tables.layout import Layout, find_layout
+from flexcosim.sims.readers.tables.numbers import is_gap, parse_number, shown_mark
+
+
+@dataclass(frozen=True)
+class TextTable:
+    path: Path
+    delimiter: str  # empty for a workbook
+    header: list[str]
+    rows: list[list[str]]
+    lines: list[int]  # of each row in the file
+    units: dict[int, str] = field(default_factory=dict)  # by column, from a row of units
+    above: list[list[str]] = field(default_factory=list)  # the rows above the header
+    decimal: str | None = None  # as the user set it
+    notes: list[str] = field(default_factory=list)  # what was skipped or assumed
+
+    def column(self, wanted: str) -> int:
+        """The column of this name, or else the only one that has it in its name."""
+        columns, word = range(len(self.header)), _folded(wanted)
+        found = (
+            [i for i in columns if _folded(self.header[i]) == word]
+            or [i for i in columns if bare(self.header[i]) == bare(wanted)]
+            or [i for i in columns if word in _folded(self.title(i))]
+        )
+        if len(found) != 1:
+            problem = "fits several columns of" if found else "is not a column of"
+            options = self.listed(found or list(columns))
+            raise InputError(f'"{wanted}" {problem} {self.path}: {options}.')
+        return found[0]
+
+    def title(self, column: int) -> str:
+        """The column's name, with its unit."""
+        unit = self.units.get(column, "").strip("[]")
+        return f"{self.header[column]} [{unit}]" if unit else self.header[column]
+
+    def listed(self, columns: list[int]) -> str:
+        return quoted(self.header[column] for column in columns)
+
+    def cells(self, column: int) -> list[str]:
+        return [row[column] for row in self.rows]
+
+    def names(self, column: int) -> list[str]:
+        """Text that is kept, and so must not be garbled by a wrong code page."""
+        for row, cell in enumerate(self.cells(column) if GUESSED_CODE_PAGE in self.notes else ()):
+            if re.search(r"[^\0-\x7f]{3}|[\xa1-\xbf\xd7\xf7]", cell):
+                raise self.fault(
+                    row, column, 'is in an unknown code page. Set `encoding`, as in "cp1250"'
+                )
+        return self.cells(column)
+
+    def kind(self, column: int) -> Kind:
+        """What most of the column's cells hold."""
+        cells = [cell for cell in self.cells(column) if not is_gap(cell)]
+        counts = Counter(map(kind_of, cells[:: len(cells) // 100 + 1]))
+        kinds: tuple[Kind, ...] = ("gap", "time", "number", "text")
+        return max(kinds, key=counts.__getitem__)
+
+    def where(self, column: int, value: str) -> "TextTable":
+        cells = self.cells(column)
+        kept = [i for i, cell in enumerate(cells) if cell == value] or [
+            i for i, cell in enumerate(cells) if _folded(cell) == _folded(value)
+        ]
+        if not kept:
+            raise InputError(
+                f'no row of {self.path} has "{value}" under {self.listed([column])}. '
+                f"It has {quoted(dict.fromkeys(cells))}."
+            )
+        return self.only(kept)
+
+    def filtered(self, where: Mapping[str, str | int]) -> "TextTable":
+        table = self
+        for name, value in where.items():
+            table = table.where(table.column(name), str(value))
+        return table
+
+    def only(self, rows: list[int]) -> "TextTable":
+        return replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
+
+    def numbers(self, column: int) -> Floats:
+        """A column as numbers, with NaN for gaps."""
+        mark = self.decimal or self._decimal_mark(column)
+        values = np.full(len(self.rows), np.nan)
+        for row, cell in enumerate(self.cells(column)):
+            value = parse_number(cell, mark)
+            if value is not None:
+                values[row] = value
+            elif shown_mark(cell):
+                raise self.fault(
+                    row, column, f'does not have the decimal mark "{mark}" of its column'
+                )
+            elif not is_gap(cell):
+                raise self.fault(row, column, "is not a plain number")
+        return values
+
+    def fault(self, row: int, column: int, problem: str) -> InputError:
+        return InputError(
+            f"{self.path}, line {self.lines[row]}: {quoted([self.rows[row][column]])} under "
+            f"{self.listed([column])} {problem}."
+        )
+
+    def _decimal_mark(self, column: int) -> str:
+        """The column shows it, or else the rest of the table does."""
+        cells = self.cells(column)
+        if mark := next(filter(None, map(shown_mark, cells)), None):
+            return mark
+        doubtful = [i for i, c in enumerate(cells) if parse_number(c, ".") != parse_number(c, ",")]
+        if not doubtful:
+            return "."
+        marks = {mark for row in self.rows[:5000] for cell in row if (mark := shown_mark(cell))}
+        if len(marks) == 1:
+            return marks.pop()
+        if self.delimiter == "," and not any("," in cell for cell in cells):
+            return "."
+        problem = 'could be thousands or a fraction. Set `decimal` to "." or ","'
+        raise self.fault(doubtful[0], column, problem)
+
+
+def quoted(texts: Iterable[str], most: int = 30) -> str:
+    shown = [f'"{text if len(text) <= 80 else text[:77] + "..."}"' for text in texts]
+    shown = [text if text.isprintable() else ascii(text)[1:-1] for text in shown]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if shown[most:] else "")
+
+
+def open_table(spec: TableFile) -> TextTable:
+    """All rows: `where` is left to the caller."""
+    table = read_table(Path(spec.file), encoding=spec.encoding, sheet=spec.sheet)
+    return replace(table, decimal=spec.decimal)
+
+
+def read_table(path: Path, *, encoding: str | None = None, sheet: str | None = None) -> TextTable:
+    cells = read_cells(path, encoding, sheet)
+    layout = find_layout(cells.rows, path)
+    header = _names(layout)
+    _check_widths(layout, len(header), bool(cells.delimiter), path)
+    width = len(header)
+    return TextTable(
+        path,
+        cells.delimiter,
+        header,
+        [(row.cells + [""] * (width - len(row.cells)))[:width] for row in layout.body],
+        [row.line for row in layout.body],
+        {column: unit for column, unit in enumerate(layout.units) if not is_gap(unit)},
+        [row.cells for row in layout.above],
+        notes=[*cells.notes, *_skipped(layout.above, "above"), *_skipped(layout.footer, "below")],
+    )
+
+
+def _names(layout: Layout) -> list[str]:
+    """Names that repeat get the name of their group, from the row above."""
+    names = [" ".join(name.split()) for name in layout.header.cells]
+    while not names[-1]:
+        names.pop()
+    if layout.above and len(set(names)) < len(names):
+        padded = layout.above[-1].cells + [""] * len(names)
+        groups: Iterable[str] = accumulate(padded, lambda left, own: own or left)
+        return [
+            f"{group} {name}".strip() if name and names.count(name) > 1 else name
+            for group, name in zip(groups, names, strict=False)
+        ]
+    return names
+
+
+def _check_widths(layout: Layout, width: int, delimited: bool, path: Path) -> None:
+    """A cell too many or too few would move values to another column."""
+    usual = Counter(len(row.cells) for row in layout.body).most_common(1)[0][0]
+    used = max(
+        (c + 1 for c in range(width) if any(any(row.cells[c : c + 1]) for row in layout.body)),
+        default=0,
+    )
+    for line, cells in layout.body:
+        if any(cells[width:]) or (delimited and len(cells) < min(max(usual, used), width)):
+            raise InputError(
+                f"{path}, line {line}, has {len(cells)} cells, but the header on line "
+                f"{layout.header.line} has {width}."
+            )
+
+
+def _skipped(rows: list[Row], side: str) -> list[str]:
+    if not rows:
+        return []
+    first, last = rows[0].line, rows[-1].line
+    lines = f"Line {first} was" if first == last else f"Lines {first} to {last} were"
+    start = quoted([next(cell for cell in rows[0].cells if cell)])
+    return [f"{lines} skipped, {side} the table: {start}."]
+
+
+def _folded(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+
+
+def bare(name: str) -> str:
+    """`Max Power`, `max_power` and `MaxPower` are one name."""
+    return re.sub(r"[ _-]", "", _folded(name))

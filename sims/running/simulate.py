@@ -1,0 +1,99 @@
+"""Steps a scenario through its horizon, and gathers the results."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from flexcosim.sims.building.rules import make_procedure
+from flexcosim.sims.building.system import make_system
+from flexcosim.sims.errors import InputError
+from flexcosim.sims.plant.fsp_checks import check_heat
+from flexcosim.sims.results.summary import balances, quiet_figures, summarise
+from flexcosim.sims.running.checkpoint import Checkpoint, Frames
+from flexcosim.sims.running.progress import with_progress
+from flexcosim.sims.running.simulation import Host, Simulation
+from flexcosim.sims.scenario.load import Loaded, blaming
+from flexcosim.sims.scenario.privacy import FaultsSpec
+
+Findings = tuple[dict[str, Any], Frames]
+
+
+def simulate(
+    loaded: Loaded,
+    progress: bool,
+    whole_day: bool = True,
+    checkpoints: Path | None = None,
+    host: Host | None = None,
+) -> Findings:
+    """It saves each day in `checkpoints`, and goes on from those that are there."""
+    scenario, horizon = loaded.scenario, loaded.horizon
+    simulation = prepare(loaded, whole_day, host)
+    checkpoint = None if checkpoints is None else Checkpoint(checkpoints, loaded)
+    tables = _joined(_run_days(simulation, checkpoint, progress))
+    tables["accounts"] = balances(tables["ledger"])
+    choices = {"scheme": scenario.market.scheme, "method": make_procedure(scenario).method}
+    summary = choices | summarise(tables, horizon.hours)
+    if "fallbacks" in tables and scenario.faults.measure_cost:
+        sound = replace(loaded, scenario=scenario.model_copy(update={"faults": FaultsSpec()}))
+        _, twin = simulate(sound, progress, whole_day, checkpoints and checkpoints / "sound", host)
+        tables["fault_costs"] = _fault_costs(tables, twin)
+        summary["fault_cost"] = float(tables["fault_costs"]["extra_cost"].sum())
+    for key, value in quiet_figures(scenario, whole_day).items():
+        summary.setdefault(key, value)
+    return summary, tables
+
+
+def prepare(loaded: Loaded, whole_day: bool = True, host: Host | None = None) -> Simulation:
+    """All checks of the scenario, and nothing solved."""
+    with blaming(loaded.label):
+        system = make_system(loaded.scenario, loaded.horizon)
+        for provider in system.providers.values():
+            check_heat(provider)
+        if whole_day and loaded.scenario.prices.energy is None:
+            raise InputError(
+                "prices.energy is missing, and a run trades day-ahead at that price. "
+                "`study market` clears the market without it."
+            )
+        return Simulation(system, whole_day, host)
+
+
+def _run_days(
+    simulation: Simulation, checkpoint: Checkpoint | None, progress: bool
+) -> list[Frames]:
+    horizon = simulation.system.horizon
+    stops = [day.stop for day in horizon.days()]
+    days, midnight = checkpoint.load() if checkpoint else ([], {})
+    first = stops[len(days) - 1] if days else 0
+    if days:
+        simulation.resume(first, midnight)
+    for ptu in with_progress(range(first, len(horizon)), "PTUs", progress):
+        simulation.step()
+        if ptu + 1 == stops[len(days)]:
+            days.append(simulation.tables.take())
+            if checkpoint and len(stops) > 1:
+                checkpoint.save(len(days) - 1, days[-1], simulation.midnight)
+    return days
+
+
+def _joined(days: list[Frames]) -> Frames:
+    """A day without rows is left out, since it would blur the columns' types."""
+    joined = {}
+    for name in dict.fromkeys(name for day in days for name in day):
+        parts = [day.pop(name) for day in days if name in day]
+        joined[name] = pd.concat([p for p in parts if len(p)] or parts[:1], ignore_index=True)
+    return joined
+
+
+def _fault_costs(tables: Frames, twin: Frames) -> pd.DataFrame:
+    """A fallback also changes what is stored, so part of its cost shows in later PTUs."""
+    cost, sound = (
+        t["costs"].groupby(["ptu", "time"], as_index=False)["cost"].sum() for t in (tables, twin)
+    )
+    used = tables["fallbacks"]["ptu"].value_counts().reindex(cost["ptu"], fill_value=0)
+    return cost.assign(
+        fallbacks=used.to_numpy(),
+        cost_without_faults=sound["cost"],
+        extra_cost=cost["cost"] - sound["cost"],
+    )

@@ -1,1 +1,0 @@
-"""The simulated world: draws, the plant and the scheduler."""

@@ -1,0 +1,23 @@
+"""What an agent can know is declared on its class, and nowhere else."""
+
+import ast
+import inspect
+
+import pytest
+
+import flexcosim
+from flexcosim.agents.agent import Agent
+
+flexcosim.study  # noqa: B018 - imports every agent
+
+
+@pytest.mark.parametrize("kind", Agent.__subclasses__(), ids=lambda kind: kind.__name__)
+def test_no_state_springs_up_in_a_handler(kind):
+    stored = {
+        node.attr
+        for node in ast.walk(ast.parse(inspect.getsource(kind)))
+        if isinstance(node, ast.Attribute)
+        and isinstance(node.ctx, ast.Store)
+        and getattr(node.value, "id", None) == "self"
+    }
+    assert stored - {"name"} == set(kind.__annotations__)

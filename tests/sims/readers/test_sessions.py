@@ -1,0 +1,95 @@
+"""Logs of charging sessions."""
+
+from datetime import date
+
+import pytest
+
+import flexcosim
+from flexcosim.sims.experiments.inspection import inspect
+from flexcosim.sims.scenario.load import load
+from support import one_aggregator, tree_of
+
+LOG = """TransactionId;UTCTransactionStart;UTCTransactionStop;TotalEnergy;MaxPower
+1;02/01/2024 07:00;02/01/2024 15:30;20,5;11
+2;02/01/2024 09:00;02/01/2024 11:00;9;3,5
+3;02/01/2024 12:00;02/01/2024 11:00;1;11
+4;02/01/2024 12:00;;1;11
+5;01/01/2024 22:00;02/01/2024 05:00;14;4
+6;27/10/2024 01:15;27/10/2024 03:00;5;11
+1;02/01/2024 07:00;02/01/2024 15:30;20,5;11
+"""
+
+
+@pytest.fixture
+def scenario(tmp_path):
+    def scenario(text=LOG, start="2024-01-02", **keys):
+        (tmp_path / "log.csv").write_text(text)
+        made = one_aggregator(24, evs=[{"file": tmp_path / "log.csv", **keys}])
+        made["time"] |= {"start": start, "timezone": "Europe/Amsterdam"}
+        return made | {"aggregation": {"base_flow_mw": 0}}
+
+    return scenario
+
+
+def evs(scenario):
+    return tree_of(scenario).nodes["agg"].fleets[0]
+
+
+def test_sessions_become_stays_in_local_time(scenario):
+    fleet = evs(scenario(efficiency=0.9))
+    assert (fleet.arrival.tolist(), fleet.departure.tolist()) == ([8, 10, -1], [16.5, 12, 6])
+    assert 1000 * fleet.expected_mwh / 0.9 == pytest.approx([20.5, 7, 14])
+
+
+def test_impossible_sessions_are_counted_and_stored_with_the_results(scenario, tmp_path):
+    folder = flexcosim.study("aggregation", scenario()).save(tmp_path / "out")
+    (record,) = flexcosim.load_results(folder).manifest["inputs"]
+    counts = {"sessions": 7, "impossible": 3, "capped": 1, "dropped": 3, "in_horizon": 3}
+    assert counts.items() <= record.items()
+    assert "first on line 3. Their energy was cut to that, by 2 kWh" in record["notes"][0]
+    assert inspect(tmp_path / "log.csv").summary["notes"] == record["notes"]
+
+
+def test_the_scenario_chooses_what_is_done_with_them(scenario):
+    assert evs(scenario(impossible="drop")).arrival.tolist() == [8, -1]
+    with pytest.raises(flexcosim.InputError, match=r"1 of 7 sessions took more energy .* line 3"):
+        evs(scenario(impossible="refuse"))
+
+
+def test_another_day_of_the_log_is_replayed_at_the_same_local_times(scenario):
+    with pytest.raises(flexcosim.InputError, match="2024-01-01 to 2024-10-27: set `first_day`"):
+        evs(scenario(start="2025-07-01"))
+    assert evs(scenario(start="2025-07-01", first_day=date(2024, 1, 2))).arrival.tolist() == [
+        8,
+        10,
+        -1,
+    ]
+
+
+def test_an_arrival_in_the_second_autumn_hour_survives_storing(scenario, tmp_path):
+    folder = flexcosim.study("aggregation", scenario(start="2024-10-27")).save(tmp_path / "out")
+    (tmp_path / "log.csv").unlink()
+    assert evs(folder).arrival.tolist() == [3.25]
+
+
+def test_other_logs_are_mapped_filtered_and_converted(scenario):
+    text = (
+        "site,Plugged in,Plugged out,Energy (Wh)\n"
+        "A,2024-01-02T08:00-05:00,2024-01-02T10:00-05:00,6000\n"
+        "B,2024-01-02T08:00-05:00,2024-01-02T10:00-05:00,7000\n"
+    )
+    columns = {"arrival": "plugged in", "departure": "out", "expected_kwh": "energy"}
+    fleet = evs(scenario(text, columns=columns, where={"site": "B"}, power_kw=7))
+    assert (fleet.arrival.tolist(), fleet.expected_mwh.tolist()) == ([14], [pytest.approx(0.007)])
+    with pytest.raises(flexcosim.InputError, match="sessions need a power"):
+        load(scenario(text, columns=columns), {})
+    with pytest.raises(flexcosim.InputError, match="For a log of sessions, set `columns`"):
+        load(scenario(text), {})
+
+
+def test_watts_without_a_unit_are_not_taken_for_kilowatts(scenario):
+    text = LOG.replace(";11\n", ";11000\n").replace(";3,5", ";3500").replace(";4\n", ";4000\n")
+    with pytest.raises(flexcosim.InputError, match=r'too many for kW.* "MaxPower \[W\]"'):
+        evs(scenario(text))
+    fleet = evs(scenario(text.replace("MaxPower", "MaxPower [W]")))
+    assert fleet.power_mw == pytest.approx([0.011, 0.0035, 0.004])
