@@ -3,9 +3,10 @@
 import numpy as np
 
 from flexcosim.agents.devices.envelope import Stores
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.wire import Floats
 
-_SPREAD = 0.01  # per MWh, so that nobody trades for nothing
+_SPREAD = 0.01  # price units, so that nobody trades for nothing
 
 
 def recovery_prices(
@@ -54,4 +55,5 @@ def recovery_prices(
     up = np.where(stateful, lost * deficit + stores.lower_cost, curtailing)
     down = np.where(stateful, gained * surplus - stores.raise_cost, curtailing)
     # Nobody sells below the expected price or buys above it, which keeps every curve convex.
-    return np.maximum(up, outlook + _SPREAD), np.minimum(down, outlook - _SPREAD)
+    spread = _SPREAD * price_unit()
+    return np.maximum(up, outlook + spread), np.minimum(down, outlook - spread)

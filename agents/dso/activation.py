@@ -12,6 +12,7 @@ from flexcosim.agents.grids.linear_flow import linear_flow
 from flexcosim.agents.grids.power_flow import Flow, PowerFlow, VoltageCollapse
 from flexcosim.agents.solving.problem import Problem
 from flexcosim.protocols.bus import Conversation, Unanswered, ask, ask_some, tell
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.fallbacks import Rule, fall_back
 from flexcosim.protocols.hierarchy.messages import (
     FlexSettlement,
@@ -25,7 +26,7 @@ from flexcosim.protocols.local.messages import GridForecast
 from flexcosim.protocols.wire import Floats, Ints
 
 _NO_RESERVE_MW = 1e-6
-_LEAST_RESERVE_PRICE = 1e-3  # a band that earns less is not held
+_LEAST_RESERVE_PRICE = 1e-3  # in price units: a band that earns less is not held
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def profile_prices(day: GridForecast, hours: float) -> tuple[Floats, Ints]:
         return hours * energy, np.zeros(energy.size, np.int64)
     as_up, as_down = day.reserve_up_price - energy, day.reserve_down_price
     up = (as_up > as_down) & (day.reserve_up_price > 0)
-    band = np.where(up, as_up, np.where(as_down > 0, as_down, -_LEAST_RESERVE_PRICE))
+    band = np.where(up, as_up, np.where(as_down > 0, as_down, -_LEAST_RESERVE_PRICE * price_unit()))
     return hours * np.concatenate([energy + band, -band]), np.where(up, 1, -1)
 
 
@@ -170,7 +171,7 @@ class Activator:
             settlements[name] = FlexSettlement(
                 payment=payment,
                 energy_part=value.energy_part
-                * (payment / as_ordered if abs(as_ordered) > 1e-9 else 1),
+                * (payment / as_ordered if abs(as_ordered) > 1e-9 * price_unit() else 1),
                 ranges=value.ranges,
                 prices=value.worth / np.where(value.ranges > 1e-7, value.ranges, np.inf),
                 baseline_within_limits=baseline_within_limits,

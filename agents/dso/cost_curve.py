@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.market.messages import BidCurve, PriceSignal
 from flexcosim.protocols.wire import Floats
 
 _NARROW_MW = 1e-5
-_NO_GAP = 1e-4  # an hour
+_NO_GAP = 1e-4  # price units an hour
 
 
 class Point(NamedTuple):
@@ -59,7 +60,7 @@ def sample(respond: Callable[[float], Point], prices: tuple[float, float], steps
     points, straight = [respond(price) for price in prices], set[Point]()
     while len(points) <= steps:
         spans = [(_most_error(a, b), a, b) for a, b in pairwise(points) if a not in straight]
-        if not spans or max(spans)[0] < _NO_GAP:
+        if not spans or max(spans)[0] < _NO_GAP * price_unit():
             break
         _, left, right = max(spans)
         new = respond(_slope(left, right))
@@ -68,7 +69,7 @@ def sample(respond: Callable[[float], Point], prices: tuple[float, float], steps
             < new.flexibility_mw
             < right.flexibility_mw - _NARROW_MW
         )
-        if inside and _slope(left, new) < _slope(new, right) - 1e-3:
+        if inside and _slope(left, new) < _slope(new, right) - 1e-3 * price_unit():
             points.insert(points.index(right), new)
         else:
             straight.add(left)

@@ -6,6 +6,7 @@ from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.grids.power_flow import Flow
 from flexcosim.agents.solving.problem import Problem
 from flexcosim.agents.solving.terms import limit_softly
+from flexcosim.protocols.currency import price_unit
 
 _BREACH_PRICE = 100.0
 
@@ -14,10 +15,16 @@ def least_breach(problem: Problem, feeder: Feeder) -> Problem:
     """The branch flow problem with limits that give, and no other aim than to keep them."""
     elastic = problem.copy()
     elastic.cost[:] = 0
-    elastic.cost[elastic["current"]] = feeder.grid.resistance_pu
+    elastic.cost[elastic["current"]] = price_unit() * feeder.grid.resistance_pu
     loads = np.delete(elastic["voltage"], feeder.grid.substations)
     limited = np.r_[loads, elastic["exchange"], elastic["supply"], elastic["rating"]]
-    limit_softly(elastic, limited, elastic.lower[limited], elastic.upper[limited], _BREACH_PRICE)
+    limit_softly(
+        elastic,
+        limited,
+        elastic.lower[limited],
+        elastic.upper[limited],
+        _BREACH_PRICE * price_unit(),
+    )
     elastic.lower[limited], elastic.upper[limited] = -np.inf, np.inf
     return elastic
 

@@ -18,13 +18,14 @@ from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.solving.solver import Solver
 from flexcosim.agents.solving.terms import add_bid_curves
 from flexcosim.agents.solving.tightening import Tightener
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.local.messages import GridForecast, Nowcast
 from flexcosim.protocols.market.messages import Award, BidCurve, PriceSignal, ResourceOrder
 from flexcosim.protocols.wire import Floats
 
 _SPARE_MW = 1e-5
 _FREE_ROUNDS = 8
-_LEAST_EFFORT = 1.0  # per MWh, so that no move away from the schedule is free
+_LEAST_EFFORT = 1.0  # price units, so that no move away from the schedule is free
 
 
 @dataclass(frozen=True)
@@ -167,7 +168,7 @@ class FeederDispatch:
     def _price_range(self) -> tuple[float, float]:
         """Past its own bids, with room for losses. Beyond that only wasting power is left."""
         prices = self.resources.up.cost if self.resources.owner.size else np.zeros(1)
-        room = 0.3 * np.abs(prices) + 10
+        room = 0.3 * np.abs(prices) + 10 * price_unit()
         return float((prices - room).min()), float((prices + room).max())
 
     def _respond(self, price: float) -> Point:
@@ -195,10 +196,11 @@ class FeederDispatch:
 
     def _make_safe(self, problem: Problem, expected_price: float) -> None:
         """Each move costs what its bid loses against the expected price, so none is for profit."""
+        least = _LEAST_EFFORT * price_unit()
         for name, worth in (("up", 1), ("bid_up", 1), ("down", -1), ("bid_down", -1)):
             loss = problem.cost[problem[name]] - worth * expected_price
-            problem.cost[problem[name]] = np.maximum(loss, _LEAST_EFFORT)
-        problem.cost[problem["current"]] = _LEAST_EFFORT * self._feeder.grid.resistance_pu
+            problem.cost[problem[name]] = np.maximum(loss, least)
+        problem.cost[problem["current"]] = least * self._feeder.grid.resistance_pu
         try:
             self.setpoints = _setpoints(Tightener().settle(Solver(problem, self._subject)))
         except SolveError:

@@ -17,6 +17,7 @@ from flexcosim.protocols.wire import Floats, Ints
 # LinDistFlow flatters voltages and flows. With `ac_correction`, these margins allow for that.
 VOLTAGE_MARGIN_PU = 0.005
 FLOW_MARGIN = 0.03  # of a line's rating or an exchange limit
+_SIDES = 32  # of a polygon that stands for a rating, and gives away at most 0.5% of it
 
 Limits = tuple[Floats, Floats, Floats]  # the effect of each aggregator, and its room down and up
 
@@ -39,10 +40,9 @@ class Hosting:
         limits = [_line_limits(feeder, flow, usable), _exchange_limits(feeder, flow, usable)]
         if rules.voltage_limits:
             limits.append(_voltage_limits(feeder, flow, VOLTAGE_MARGIN_PU * rules.ac_correction))
-        effects, lowers, uppers = zip(*limits, strict=True)
-        effect, lower, upper = np.vstack(effects), np.hstack(lowers), np.hstack(uppers)
-        largest = effect.max(axis=1, initial=0)
-        kept = (largest > 0) & (np.isfinite(lower) | np.isfinite(upper)).any(axis=0)
+        effect, lower, upper = _joined(limits)
+        largest = np.abs(effect).max(axis=1, initial=0)
+        kept = (largest > 1e-12) & (np.isfinite(lower) | np.isfinite(upper)).any(axis=0)
         self.within_limits = bool((lower[:, kept] <= 0).all() and (upper[:, kept] >= 0).all())
         self.has_limits = bool(kept.any())
         self._effect = effect[kept] / largest[kept, None]
@@ -65,11 +65,14 @@ class Hosting:
 
     def spare_mw(self) -> tuple[Floats, Floats]:
         """By PTU, how much less and how much more all aggregators can take at once, each."""
-        together = self._effect.sum(axis=1)
-        below, above = (
-            np.maximum(side / together, 0).min(axis=1, initial=np.inf)
-            for side in (-self._lower, self._upper)
-        )
+        raising, lowering = (np.maximum(s * self._effect, 0).sum(axis=1) for s in (1, -1))
+
+        def most(room: Floats, effect: Floats) -> Floats:
+            moved = effect > 0
+            return np.asarray(np.maximum(room[:, moved] / effect[moved], 0).min(1, initial=np.inf))
+
+        below = np.minimum(most(-self._lower, raising), most(self._upper, lowering))
+        above = np.minimum(most(self._upper, raising), most(-self._lower, lowering))
         return below, above
 
 
@@ -84,17 +87,29 @@ def _voltage_limits(feeder: Feeder, flow: Flow, margin_pu: float) -> Limits:
 
 
 def _line_limits(feeder: Feeder, flow: Flow, usable: float) -> Limits:
-    """(p + change)^2 + (q + tan(phi) change)^2 <= rating^2, for every aggregator's power factor."""
+    """(p + change)^2 + (q + tan(phi) change)^2 <= rating^2, for the aggregators behind each line.
+
+    Where their power factors differ, a polygon within that circle takes its place.
+    """
     carried = paths(feeder.grid)[:, feeder.aggregator_positions]
-    slope = np.unique(feeder.mvar_per_mw)[:, None, None]
-    p, q, rating = flow.line_mw, flow.line_mvar, usable * feeder.grid.rating_mva
+    rating, slopes = usable * feeder.grid.rating_mva, feeder.mvar_per_mw
+    slope = np.where(carried, slopes, 0).max(axis=1, initial=0)
+    mixed = ((carried > 0) & (slopes != slope[:, None])).any(axis=1) & np.isfinite(rating)
+    p, q = flow.line_mw, flow.line_mvar
     centre = -(p + slope * q) / (1 + slope**2)
     reach = np.sqrt(np.maximum(centre**2 + (rating**2 - p**2 - q**2) / (1 + slope**2), 0))
-    return (
-        carried,
-        (centre - reach).max(axis=0, initial=-np.inf),
-        (centre + reach).min(axis=0, initial=np.inf),
-    )
+    limits = [(carried[~mixed], (centre - reach)[:, ~mixed], (centre + reach)[:, ~mixed])]
+    side = rating[mixed] * np.cos(np.pi / _SIDES)
+    for angle in 2 * np.pi * np.arange(_SIDES // 2) / _SIDES if mixed.any() else ():
+        cos, sin = np.cos(angle), np.sin(angle)
+        now = (cos * p + sin * q)[:, mixed]
+        limits.append((carried[mixed] * (cos + sin * slopes), -side - now, side - now))
+    return _joined(limits)
+
+
+def _joined(limits: list[Limits]) -> Limits:
+    effects, lowers, uppers = zip(*limits, strict=True)
+    return np.vstack(effects), np.hstack(lowers), np.hstack(uppers)
 
 
 def _exchange_limits(feeder: Feeder, flow: Flow, usable: float) -> Limits:

@@ -5,6 +5,7 @@ import numpy as np
 from flexcosim.agents.fsp.dispatch import Dispatch, Foresight, Rolling
 from flexcosim.agents.fsp.metrics import ZERO_MW, energy_mwh
 from flexcosim.agents.fsp.schedule import Schedule
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.local.fsp import Policy, PortfolioForecast, Purchase, Score
 from flexcosim.protocols.wire import Floats
 
@@ -64,11 +65,11 @@ class Assessor:
 
     def _cheapest(self, scores: list[Score]) -> int:
         """By expected imbalance cost and fixed cost; without a price, by EUFE."""
-        price = 1.0 if self._day.imbalance_price is None else self._day.imbalance_price
+        price = price_unit() if self._day.imbalance_price is None else self._day.imbalance_price
         costs = np.array(
             [price * energy_mwh(s.unserved_mw, self._hours).mean() + s.fixed_cost for s in scores]
         )
-        return int(np.argmax(costs <= costs.min() * (1 + _SAME_COST) + 1e-7))
+        return int(np.argmax(costs <= costs.min() * (1 + _SAME_COST) + 1e-7 * price_unit()))
 
 
 def purchase_profile(unserved_mw: Floats, averse: bool) -> Floats:

@@ -15,6 +15,7 @@ from flexcosim.agents.fsp.model import (
 )
 from flexcosim.agents.fsp.schedule import TIE_SHARE, Schedule
 from flexcosim.agents.solving.problem import Solution
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.local.fsp import Policy
 from flexcosim.protocols.wire import Floats, Ints
 
@@ -56,12 +57,12 @@ class Foresight(Dispatch):
     """Knows the whole request. Of dispatches that leave the same energy, it serves soonest."""
 
     def __init__(self, schedule: Schedule, policy: Policy) -> None:
-        super().__init__(schedule, policy, 10 * _UNSERVED)
+        super().__init__(schedule, policy, 10 * _UNSERVED * price_unit())
         problem = self.problem
         # Curved, so that ramps cannot trade a PTU against its two neighbours at no cost.
         early = np.exp(-2 * np.arange(self.portfolio.periods) / self.portfolio.periods)
-        problem.cost[problem["unserved"]] = _UNSERVED * (1 + _EARLY_BONUS * early)
-        problem.cost[problem.exclusive] = _THROUGHPUT
+        problem.cost[problem["unserved"]] = _UNSERVED * price_unit() * (1 + _EARLY_BONUS * early)
+        problem.cost[problem.exclusive] = _THROUGHPUT * price_unit()
 
     def solve(self, request_mw: Floats) -> Solution:
         self.problem.bound("request", request_mw, request_mw)

@@ -5,11 +5,12 @@ import numpy as np
 from flexcosim.agents.fsp.dispatch import Rolling
 from flexcosim.agents.fsp.metrics import ZERO_MW
 from flexcosim.agents.solving.problem import Solution
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.market.messages import BidCurve
 from flexcosim.protocols.wire import Floats
 
 _MOST_STEPS = 2  # each takes a solve
-_SPREAD = 0.01  # per MWh, so that nobody trades for nothing
+_SPREAD = 0.01  # price units, so that nobody trades for nothing
 
 
 def leftover_curve(
@@ -26,9 +27,9 @@ def leftover_curve(
     return BidCurve(
         reference_mw=served["exchange"][slot],
         up_mw=up_mw,
-        up_price=np.maximum(up_cost, price + _SPREAD) + margin,
+        up_price=np.maximum(up_cost, price + _SPREAD * price_unit()) + margin,
         down_mw=down_mw,
-        down_price=np.minimum(-down_cost, price - _SPREAD) - margin,
+        down_price=np.minimum(-down_cost, price - _SPREAD * price_unit()) - margin,
     )
 
 

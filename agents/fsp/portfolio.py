@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flexcosim.agents.devices.envelope import Stores
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.local.fsp import Links, Policy, PortfolioForecast
 from flexcosim.protocols.wire import Floats, Ints
 
@@ -69,7 +70,8 @@ class Portfolio:
         """At least as high as any cost per MWh that the FSP weighs."""
         stores = self.stores
         costs = (stores.raise_cost, stores.lower_cost, stores.surplus_cost, stores.deficit_cost)
-        return max(100.0, *(float(np.abs(c).max(initial=0)) for c in (*costs, self.energy_price)))
+        highest = (float(np.abs(c).max(initial=0)) for c in (*costs, self.energy_price))
+        return max(100 * price_unit(), *highest)
 
     def as_listed(self, by_resource: Floats) -> Floats:
         return by_resource[np.argsort(self.order)]

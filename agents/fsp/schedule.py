@@ -13,6 +13,7 @@ from flexcosim.agents.fsp.model import (
 from flexcosim.agents.fsp.portfolio import Portfolio
 from flexcosim.agents.solving.backends import Infeasible
 from flexcosim.agents.solving.solver import Solver
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.local.fsp import Policy
 from flexcosim.protocols.wire import Floats
 
@@ -81,7 +82,7 @@ def _cheapest(portfolio: Portfolio, strained: bool) -> Schedule:
 def least_shortfall(portfolio: Portfolio) -> Shortfall:
     """Early PTUs weigh more, so that a need gives only once it has to."""
     problem, stores, links = portfolio_problem(portfolio, 0.0), portfolio.stores, portfolio.links
-    weight, needy = np.geomspace(100, 1, portfolio.periods), links.has_need > 0
+    weight, needy = price_unit() * np.geomspace(100, 1, portfolio.periods), links.has_need > 0
     energy = problem["energy"][needy[portfolio.stateful]]
     held = needy & portfolio.stateful
     rows = problem.add_rows("need", energy.shape, stores.min_mwh[held], stores.max_mwh[held])

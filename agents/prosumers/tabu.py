@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.wire import Floats, Ints
 
 _MOVES = 600
@@ -58,11 +59,12 @@ def search(
     power, padded = cycles[owner], np.pad(cycles, ((0, 0), (0, 1)))
     taken, banned_until = taken.copy(), np.zeros(owner.size)
     best, least = taken.copy(), np.inf
+    noise = 1e-9 * price_unit()
     for move in range(_MOVES):
         rest = request + np.bincount(slots[taken].ravel(), cycles.ravel(), request.size)
         now = rest_cost(np.arange(rest.size), rest)
         cost = float(now.sum() + choices.cost[taken].sum())
-        if cost < least - 1e-12:
+        if cost < least - 1e-3 * noise:
             best, least = taken.copy(), cost
         if least <= enough:
             break
@@ -75,9 +77,9 @@ def search(
         change = arriving + choices.cost + (leaving - choices.cost[taken])[owner]
 
         moved = choices.moved[taken].sum() + choices.moved - choices.moved[taken][owner]
-        allowed = (moved <= most_moved) & ((banned_until <= move) | (cost + change < least - 1e-9))
+        allowed = (moved <= most_moved) & ((banned_until <= move) | (cost + change < least - noise))
         # A move that changes nothing would wander on a plateau for ever.
-        allowed &= np.abs(change) > 1e-9
+        allowed &= np.abs(change) > noise
         if not allowed.any():
             break
         chosen = np.where(allowed, change, np.inf).argmin()

@@ -8,6 +8,7 @@ import numpy as np
 from flexcosim.agents.solving.backends import SolveError
 from flexcosim.agents.solving.backends.linear import load_highs
 from flexcosim.agents.solving.problem import Problem, Solution
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.wire import Floats, Ints
 
 _LEAN: dict[str, bool | int] = {
@@ -54,8 +55,8 @@ def solve_milp(
         raise SolveError(f"{subject} found no solution in {effort.nodes} nodes: raise milp.nodes")
     values = np.array(highs.getSolution().col_value)
     values[columns] = np.round(values[columns])
-    return Solution(problem, values, np.empty(0)), info.mip_dual_bound
+    return Solution(problem, values, np.empty(0)), price_unit() * info.mip_dual_bound
 
 
 def relative_gap(objective: float, bound: float) -> float:
-    return max(objective - bound, 0.0) / max(abs(objective), 1e-9)
+    return max(objective - bound, 0.0) / max(abs(objective), 1e-9 * price_unit())

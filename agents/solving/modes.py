@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.solving.solver import Solver
+from flexcosim.protocols.currency import price_unit
 
 _OVERLAP = 1e-5  # as a share of the power limit
 _CLOSE_ENOUGH = 1e-5  # to the bound, as a share of it
@@ -29,7 +30,8 @@ def solve_exclusive(solver: Solver) -> Solution:
     if (relaxed.values[solver.problem.exclusive].min(axis=1) < 1e-9).all():
         return relaxed
     best = _solve_with(solver, _net_sides(relaxed))
-    if best.objective - relaxed.objective > _CLOSE_ENOUGH * abs(relaxed.objective) + 1e-7:
+    close = _CLOSE_ENOUGH * abs(relaxed.objective) + 1e-7 * price_unit()
+    if best.objective - relaxed.objective > close:
         best = min(best, _flip_idle(solver, _dive(solver, relaxed)), key=lambda s: s.objective)
     return replace(best, relaxed=relaxed)
 

@@ -47,8 +47,15 @@ class Solver:
         return self._backends[kind].solve()
 
     def _close_slivers(self) -> None:
-        """Bounds that differ, or cross, by rounding noise alone fix their variable."""
-        lower, upper = self.problem.lower, self.problem.upper
-        np.copyto(upper, lower, where=np.abs(upper - lower) < _ROUNDING)
-        if (lower > upper).any():
-            raise Infeasible
+        """Bounds that differ, or cross, by rounding noise alone fix their variable or row.
+
+        Any that cross by more are refused here, since a back end may take them for no bound.
+        """
+        problem = self.problem
+        for lower, upper in (
+            (problem.lower, problem.upper),
+            (problem.row_lower, problem.row_upper),
+        ):
+            np.copyto(upper, lower, where=np.abs(upper - lower) < _ROUNDING)
+            if (lower > upper).any():
+                raise Infeasible

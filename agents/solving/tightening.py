@@ -12,10 +12,11 @@ import numpy as np
 from flexcosim.agents.solving.backends import Infeasible, SolveError
 from flexcosim.agents.solving.problem import Solution
 from flexcosim.agents.solving.solver import Solver
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.wire import Floats
 
 GAP_TOLERANCE_MW = 2e-5
-_MARGIN = 2.0  # per MWh: the least that an invented loss must cost for the solver to shun it
+_MARGIN = 2.0  # price units: the least that an invented loss must cost for the solver to shun it
 _MAX_RAISES = 12
 _MAX_STEPS = 40
 
@@ -68,7 +69,7 @@ class Tightener:
             penalised = self.penalises
             solution = self.step(solver)
             cost = solution.objective
-            if not (penalised or self.penalises) or last - cost < 1e-4:
+            if not (penalised or self.penalises) or last - cost < 1e-4 * price_unit():
                 break
             last = cost
         return solution
@@ -91,7 +92,9 @@ class Tightener:
 
     def _raise_penalty(self, weight: Floats) -> None:
         """Alike on all lines, or a cheap one would burn power to keep a dear one at its tangent."""
-        self._penalty[weight > 0] = max(3 * self._penalty.max(initial=0), 4 * _MARGIN)
+        self._penalty[weight > 0] = max(
+            3 * self._penalty.max(initial=0), 4 * _MARGIN * price_unit()
+        )
 
     def _move_tangent(self, solution: Solution) -> None:
         relaxed = solution.problem.cone_weight > 0
@@ -105,7 +108,7 @@ class Tightener:
         weight = solution.problem.cone_weight
         relaxed = weight > 0
         gain = self._penalty[relaxed] - solution.cone_duals[relaxed] / weight[relaxed]
-        self._penalty[relaxed] = np.maximum(gain + 0.2 * np.abs(gain) + _MARGIN, 0)
+        self._penalty[relaxed] = np.maximum(gain + 0.2 * np.abs(gain) + _MARGIN * price_unit(), 0)
 
 
 def cone_gap_mw(solution: Solution) -> float:

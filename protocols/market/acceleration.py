@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.wire import Floats
 
 _IMBALANCE = 10.0  # of one residual over the other, past which the penalty moves
-_PRICE_PER_MW = 5.0  # the residual in price that counts as much as one MW
+_PRICE_PER_MW = 5.0  # the residual in price units that counts as much as one MW
 _RHO_STEP = 2.0
 _RHO_RANGE = (1e-4, 1e6)
 _MEMORY = 5  # rounds that the extrapolation looks back
@@ -52,7 +53,8 @@ class Accelerator:
 
         if move := self._balance(sent, result):
             self._moves, self._changes, self._last = [], [], None
-            return replace(result, rho=np.clip(result.rho * _RHO_STEP**move, *_RHO_RANGE))
+            limits = price_unit() * np.array(_RHO_RANGE)
+            return replace(result, rho=np.clip(result.rho * _RHO_STEP**move, *limits))
 
         if self._last is not None:
             self._moves = [*self._moves, point - self._last[0]][-_MEMORY:]
@@ -61,13 +63,15 @@ class Accelerator:
         if not self._moves:
             return result
         self._before_jump = result
+        root = np.sqrt(sent.rho / price_unit())
         price, target = np.split(point + step + self._jump(step), 2)
-        return Consensus(price * np.sqrt(sent.rho), target / np.sqrt(sent.rho), sent.rho)
+        return Consensus(price * root * price_unit(), target / root, sent.rho)
 
     def _balance(self, sent: Consensus, result: Consensus) -> int:
         """1 to raise the penalty, -1 to lower it. Each reversal takes longer, so it settles."""
         primal = np.linalg.norm((result.price - sent.price) / sent.rho)
-        dual = np.linalg.norm((result.target_mw - sent.target_mw) * sent.rho) / _PRICE_PER_MW
+        dual = np.linalg.norm((result.target_mw - sent.target_mw) * sent.rho)
+        dual /= _PRICE_PER_MW * price_unit()
         leaning = int(primal > _IMBALANCE * dual) - int(dual > _IMBALANCE * primal)
         if not leaning:
             return 0
@@ -94,4 +98,5 @@ class Accelerator:
 
 def _as_vector(state: Consensus) -> Floats:
     """In this scaling, plain ADMM never lengthens its step."""
-    return np.concatenate([state.price / np.sqrt(state.rho), state.target_mw * np.sqrt(state.rho)])
+    root = np.sqrt(state.rho / price_unit())
+    return np.concatenate([state.price / price_unit() / root, state.target_mw * root])

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcosim.protocols.bus import TSO, Conversation, ask
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.market.acceleration import Accelerator, Consensus
 from flexcosim.protocols.market.messages import PriceSignal, Proposal
 from flexcosim.protocols.wire import Floats
@@ -23,6 +24,11 @@ class AdmmSettings:
     tolerance: float
     max_rounds: int
 
+    @property
+    def unit(self) -> float:
+        """Of `rho` and the dual residual. The paper's plain rounds count in the currency itself."""
+        return price_unit() if self.adaptive else 1.0
+
 
 @dataclass(frozen=True)
 class AdmmOutcome:
@@ -34,7 +40,7 @@ class AdmmOutcome:
 
 
 def cold_start(dsos: int, settings: AdmmSettings) -> Consensus:
-    return Consensus(np.zeros(dsos), np.zeros(dsos), np.full(dsos, settings.rho))
+    return Consensus(np.zeros(dsos), np.zeros(dsos), np.full(dsos, settings.rho * settings.unit))
 
 
 def negotiate(
@@ -55,7 +61,7 @@ def negotiate(
         target = (bought + sold) / 2  # eq. 19
         primal = bought - target
         price = now.price + now.rho * primal  # eq. 20 and 21
-        dual = now.rho * (target - now.target_mw)
+        dual = now.rho * (target - now.target_mw) / settings.unit
         solved = all(proposal.solved for proposal in proposals.values())
         converged = solved and bool(
             max(primal @ primal, dual @ dual) <= settings.tolerance

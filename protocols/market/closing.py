@@ -9,12 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from flexcosim.protocols.bus import TSO, Conversation, ask, ask_one
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.market.admm import AdmmOutcome
 from flexcosim.protocols.market.messages import Award, Choice, Clearing, Commitment, Proposal
 from flexcosim.protocols.wire import Floats
 
 _MET_MW = 1e-5
-_TILT = 0.1  # per MWh: well above the error in a converged price
+_TILT = 0.1  # price units: well above the error in a converged price
 
 
 def firm_up(
@@ -24,10 +25,10 @@ def firm_up(
     price, bought, sold = outcome.consensus.price, outcome.bought_mw, outcome.sold_mw
     if outcome.converged:
         # The side to which the last kW matter least gives way: the TSO, if a Genco is marginal.
-        tilted = price + _TILT * np.sign(bought - sold)
+        tilted = price + _TILT * price_unit() * np.sign(bought - sold)
         awarded = yield from _choose(tilted, np.minimum(bought, sold), np.maximum(bought, sold))
         # Enough to follow the TSO at the margin, too little to pay for a resource out of merit.
-        penalty = 10 + 0.1 * np.abs(price)
+        penalty = 10 * price_unit() + 0.1 * np.abs(price)
     else:
         # A DSO's grid is safe at zero and at its last proposal. The TSO picks between the two.
         awarded = yield from _choose(price, np.minimum(sold, 0), np.maximum(sold, 0))

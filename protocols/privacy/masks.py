@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import nnls
 
 from flexcosim.protocols.bus import AgentError, Conversation, T
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.hierarchy.messages import (
     FlexOrder,
     OfferRequest,
@@ -32,7 +33,7 @@ GROUP = "masked/children"  # no party's name has a slash
 SUMMABLE = {kind.__name__: kind for kind in (Prognosis, ProfileOffer, Valuation, BidBands)}
 _UNIT = 2.0**-36  # of a whole number on the wire
 _LARGEST = 2.0**52  # leaves room to add 2,000 of them
-_BAND_EDGES = np.arange(-100.0, 301.0, 10.0)
+_BAND_EDGES = np.arange(-100.0, 301.0, 10.0)  # in price units
 
 
 @dataclass
@@ -168,7 +169,9 @@ def _as_bands(curve: BidCurve) -> BidBands:
     mw, value = (
         np.array(
             [
-                np.bincount(np.digitize(p, _BAND_EDGES), q * p**n, _BAND_EDGES.size + 1)
+                np.bincount(
+                    np.digitize(p / price_unit(), _BAND_EDGES), q * p**n, _BAND_EDGES.size + 1
+                )
                 for q, p in sides
             ]
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcosim.protocols.bus import Conversation, tell
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.fallbacks import Rule, ask_or
 from flexcosim.protocols.hierarchy.messages import Prognosis, PrognosisRequest
 from flexcosim.protocols.rescheduling.messages import (
@@ -105,7 +106,7 @@ def derive_requests(baseline_mw: Floats, price: Floats, share: float) -> Floats:
     baseline_mw = np.maximum(baseline_mw, 0)  # noise can take it below
     energy = baseline_mw.sum(axis=1, keepdims=True)
     above = price - (price * baseline_mw).sum(axis=1, keepdims=True) / np.maximum(energy, 1e-12)
-    above[np.abs(above) < 1e-6] = 0
+    above = np.where(np.abs(above) < 1e-6 * price_unit(), 0, above / price_unit())
 
     def spread(weights: Floats, total: Floats) -> Floats:
         return np.asarray(total * weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-12))

@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexcosim.protocols.currency import TYPICAL_PRICE
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.building.draws import Draws
+from flexcosim.sims.horizon import Horizon
+from flexcosim.sims.readers.keys import Series
 from flexcosim.sims.scenario.schema import Scenario
 
 
@@ -39,3 +42,16 @@ def make_prices(scenario: Scenario, draws: Draws, buys_reserve: bool) -> Outside
         None if request is None else draws.series(request, "prosumers.request_mw"),
         reserve if buys_reserve and reserve.any() else None,
     )
+
+
+def find_price_unit(scenario: Scenario, horizon: Horizon) -> float:
+    """From the mean size of the wholesale price or of the Gencos' bids, whichever is larger."""
+    draws = Draws(horizon, scenario.seed, 0.0)
+
+    def size(*series: Series | None) -> float:
+        given = [np.abs(draws.series(one, "")).mean() for one in series if one is not None]
+        return float(np.mean(given)) if given else 0.0
+
+    bids = [genco.bid for genco in scenario.tso.gencos] if scenario.tso else []
+    typical = max(size(scenario.prices.energy), size(*bids)) or size(scenario.prices.imbalance)
+    return (typical or scenario.prosumers.mismatch_price / 4) / TYPICAL_PRICE

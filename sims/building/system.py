@@ -17,7 +17,7 @@ from flexcosim.sims.building.fsps.providers import Provider, make_providers, wit
 from flexcosim.sims.building.lookup import look_up
 from flexcosim.sims.building.names import check_names
 from flexcosim.sims.building.networks import Network, make_network
-from flexcosim.sims.building.prices import OutsidePrices, make_prices
+from flexcosim.sims.building.prices import OutsidePrices, find_price_unit, make_prices
 from flexcosim.sims.building.protections import ProtectionPlan
 from flexcosim.sims.building.tree import Tree, make_tree, position
 from flexcosim.sims.building.units import locate
@@ -64,6 +64,10 @@ class Feeders:
     @cached_property
     def draws(self) -> Draws:
         return Draws(self.horizon, self.scenario.seed, self.scenario.forecasts.error_hours)
+
+    @cached_property
+    def price_unit(self) -> float:
+        return find_price_unit(self.scenario, self.horizon)
 
     def only(self, aggregator: str) -> "Feeders":
         """One aggregator, with all below it, alone in its DSO's grid."""

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from flexcosim.protocols.currency import counting_in
+from flexcosim.sims.building.prices import find_price_unit
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.experiments.run import load_with
 from flexcosim.sims.experiments.studies.activation import study_activation
@@ -42,7 +44,9 @@ def study(
             f"{loaded.label}: `study {stage}` simulates no faults or protections. "
             "Take them out, or use `run`."
         )
-    return make_results(loaded, f"study {stage}", *_STUDIES[stage](loaded, progress))
+    # Flattening a flow involves no money.
+    with counting_in(1.0 if stage == "aggregation" else find_price_unit(given, loaded.horizon)):
+        return make_results(loaded, f"study {stage}", *_STUDIES[stage](loaded, progress))
 
 
 def check_stage(stage: str) -> None:

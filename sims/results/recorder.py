@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 
 from flexcosim.protocols.bus import TSO, Record
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.fallbacks import Fallback
 from flexcosim.protocols.local.messages import MeritOrderReport
 from flexcosim.protocols.privacy.messages import BudgetSpent
@@ -193,7 +194,11 @@ def record_devices(tables: Tables, ptu: int, aggregator: str, reading: SiteReadi
 
 
 def record_payments(tables: Tables, ptu: int, payments: Iterable[Payment]) -> None:
-    due = (payment for payment in payments if max(abs(payment.amount), abs(payment.mwh)) > 1e-9)
+    due = (
+        payment
+        for payment in payments
+        if max(abs(payment.amount) / price_unit(), abs(payment.mwh)) > 1e-9
+    )
     tables.add_records("ledger", ptu, Payment, due)
 
 

@@ -10,6 +10,7 @@ import cloudpickle
 
 from flexcosim.agents.agent import Recipe
 from flexcosim.protocols.bus import Conversation, Unanswered
+from flexcosim.protocols.currency import counting_in, price_unit
 from flexcosim.protocols.wire import Message
 from flexcosim.sims.errors import RunError
 from flexcosim.sims.running.cluster import dask_client
@@ -24,14 +25,18 @@ class Actor:
     """Lives in a worker. A conversation can be interrupted by a message, so they form a stack."""
 
     def __init__(self, packed: bytes) -> None:
-        registered, recipe = pickle.loads(packed)
+        registered, self._unit, recipe = pickle.loads(packed)
         register_packed(registered)
-        self._agent = cloudpickle.loads(recipe).build()
+        with counting_in(self._unit):
+            self._agent = cloudpickle.loads(recipe).build()
         self._conversations: list[Conversation[Message | None]] = []
 
     def hear(self, packed: bytes) -> bytes:
         """Takes a message and its sender, or the replies that it waits for."""
-        heard = pickle.loads(packed)
+        with counting_in(self._unit):
+            return self._hear(pickle.loads(packed))
+
+    def _hear(self, heard: Any) -> bytes:
         try:
             if isinstance(heard, tuple):
                 answer, heard = self._agent.handle(*heard), None
@@ -83,7 +88,9 @@ def actor_host(scheduler: str | None, workers: int | None, agents: int) -> Itera
             places = sorted(client.nthreads())
             started = [
                 client.submit(
-                    partial(Actor, pickle.dumps((registered, cloudpickle.dumps(recipe)))),
+                    partial(
+                        Actor, pickle.dumps((registered, price_unit(), cloudpickle.dumps(recipe)))
+                    ),
                     actor=True,
                     workers=[places[number % len(places)]],
                 )

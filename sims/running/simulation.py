@@ -7,6 +7,7 @@ import mesa
 
 from flexcosim.agents.agent import Recipe, State
 from flexcosim.protocols.bus import CLOCK, PLANT, TSO, Bus, Party, Record
+from flexcosim.protocols.currency import counting_in
 from flexcosim.protocols.faults import Wire
 from flexcosim.protocols.local.messages import Gate, Handover, HandoverRequest, Stage
 from flexcosim.protocols.wire import Message, Role
@@ -66,6 +67,10 @@ class Simulation(mesa.Model):  # type: ignore[misc]
         self.plant.take_over(midnight[PLANT])
 
     def step(self) -> None:
+        with counting_in(self.system.price_unit):
+            self._step()
+
+    def _step(self) -> None:
         ptu = self._ptu
         place = self.system.horizon.describe(ptu)
         if ptu in self._days:

@@ -74,7 +74,8 @@ class Market(Table):
         1.0, description="The time constant with which devices return to their plan."
     )
     rho: Annotated[float, Field(ge=1e-4, le=1e6)] = Field(
-        1.0, description="ADMM's penalty, per MWh and MW; if it adapts, its first value."
+        1.0,
+        description="ADMM's penalty, per MWh and MW; if it adapts, its start in price units.",
     )
     adaptive_rho: bool = Field(
         True, description="`false` gives the paper's rounds: a fixed penalty, no acceleration."

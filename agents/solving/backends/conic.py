@@ -6,6 +6,7 @@ import numpy as np
 from flexcosim.agents.solving.backends import Infeasible, SolveError
 from flexcosim.agents.solving.backends.layout import Layout, all_bounds, numbered
 from flexcosim.agents.solving.problem import Problem, Solution
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.wire import Floats
 
 # `a b >= c^2 + d^2` is the second-order cone `a + b >= |(a - b, 2c, 2d)|`.
@@ -53,7 +54,7 @@ class Clarabel:
 
     def _set_up(self, scale: float, refine: bool) -> None:
         """G has the equations, the upper bounds, the lower bounds negated, and the cones."""
-        problem, self._scale = self._problem, scale
+        problem, self._scale = self._problem, scale / price_unit()
         layout = self._layout = Layout(problem)
         lower, upper = all_bounds(problem)
         equations = np.concatenate([layout.equations, np.zeros_like(layout.free)])
@@ -78,8 +79,8 @@ class Clarabel:
             *[clarabel.SecondOrderConeT(4)] * count,
         ]
         self._solver = clarabel.DefaultSolver(
-            layout.hessian(scale),
-            scale * problem.cost[layout.free],
+            layout.hessian(self._scale),
+            self._scale * problem.cost[layout.free],
             layout.matrix(rows, columns, entries, self._linear + 4 * count),
             self._rhs(),
             cones,

@@ -5,6 +5,7 @@ import numpy as np
 
 from flexcosim.agents.solving.backends import Infeasible, SolveError
 from flexcosim.agents.solving.problem import Problem, Solution
+from flexcosim.protocols.currency import price_unit
 
 
 def load_highs(problem: Problem) -> highspy.Highs:
@@ -14,7 +15,7 @@ def load_highs(problem: Problem) -> highspy.Highs:
     model.num_row_, model.num_col_ = matrix.shape
     model.a_matrix_.start_, model.a_matrix_.index_ = matrix.indptr, matrix.indices
     model.a_matrix_.value_ = matrix.data
-    model.col_cost_ = problem.cost
+    model.col_cost_ = problem.cost / price_unit()
     model.col_lower_, model.col_upper_ = problem.lower, problem.upper
     model.row_lower_, model.row_upper_ = problem.row_lower, problem.row_upper
     highs.passModel(model)
@@ -32,7 +33,7 @@ class Highs:
     def solve(self) -> Solution:
         problem, highs = self._problem, self._highs
         columns = np.arange(problem.cost.size, dtype=np.int32)
-        highs.changeColsCost(columns.size, columns, problem.cost)
+        highs.changeColsCost(columns.size, columns, problem.cost / price_unit())
         highs.changeColsBounds(columns.size, columns, problem.lower, problem.upper)
         lower, upper = self._row_bounds
         for row in np.flatnonzero((lower != problem.row_lower) | (upper != problem.row_upper)):
@@ -45,4 +46,4 @@ class Highs:
         if status != highspy.HighsModelStatus.kOptimal:
             raise SolveError(f"HiGHS ended with {status.name}")
         found = highs.getSolution()
-        return Solution(problem, np.array(found.col_value), np.array(found.row_dual))
+        return Solution(problem, np.array(found.col_value), price_unit() * np.array(found.row_dual))

@@ -8,6 +8,7 @@ import piqp
 from flexcosim.agents.solving.backends import Stalled
 from flexcosim.agents.solving.backends.layout import Layout, numbered
 from flexcosim.agents.solving.problem import Problem, Solution
+from flexcosim.protocols.currency import price_unit
 
 
 class Piqp:
@@ -21,8 +22,10 @@ class Piqp:
         if bounds and not layout.fits():
             self._set_up(scale_cost=False)
         else:
-            hessian = {"P": layout.hessian()} if layout.new_curvature(problem) else {}
-            self._solver.update(c=problem.cost[layout.free], **hessian, **bounds)
+            hessian = (
+                {"P": layout.hessian(1 / price_unit())} if layout.new_curvature(problem) else {}
+            )
+            self._solver.update(c=problem.cost[layout.free] / price_unit(), **hessian, **bounds)
         status = self._solver.solve()
         if status != piqp.PIQP_SOLVED:
             self._set_up(scale_cost=True)  # slower, but large prices no longer look infeasible
@@ -33,7 +36,7 @@ class Piqp:
         values[self._layout.free] = found.x
         duals = np.zeros(problem.row_lower.size)
         duals[self._layout.equations], duals[self._ranges] = -found.y, found.z_l - found.z_u
-        return Solution(problem, values, duals)
+        return Solution(problem, values, price_unit() * duals)
 
     def _set_up(self, scale_cost: bool) -> None:
         problem = self._problem
@@ -52,8 +55,10 @@ class Piqp:
         self._solver = piqp.SparseSolver()
         self._solver.settings.max_iter = 80
         self._solver.settings.preconditioner_scale_cost = scale_cost
-        cost = problem.cost[layout.free]
-        self._solver.setup(P=layout.hessian(), c=cost, A=equations, G=ranges, **self._sides())
+        cost = problem.cost[layout.free] / price_unit()
+        self._solver.setup(
+            P=layout.hessian(1 / price_unit()), c=cost, A=equations, G=ranges, **self._sides()
+        )
 
     def _sides(self) -> dict[str, Any]:
         problem, layout = self._problem, self._layout
