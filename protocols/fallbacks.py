@@ -10,6 +10,7 @@ from flexcosim.protocols.wire import PARTIES, Message, Role, Route, between
 
 class Rule(StrEnum):
     NOTHING_SCHEDULED = "nothing scheduled"
+    DAY_NOT_CLEARED = "day not cleared"
     ACTIVATION_VOID = "activation void"
     LAST_PLAN = "last plan"
     WHOLESALE_OUTLOOK = "wholesale outlook"

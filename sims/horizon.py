@@ -1,6 +1,6 @@
 """The PTUs of a run. Time is UTC inside; days are local, so they have 92, 96 or 100 PTUs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta
 from functools import cached_property
 from itertools import pairwise
@@ -59,9 +59,26 @@ class Horizon:
     starts: pd.DatetimeIndex  # of each PTU, in UTC
     step: timedelta
     zone: ZoneInfo
+    beyond: int = 0  # how many of the last PTUs lie past the run, and are only looked at
 
     def __len__(self) -> int:
         return len(self.starts)
+
+    @property
+    def simulated(self) -> int:
+        return len(self) - self.beyond
+
+    def count(self, hours: float) -> int:
+        """The PTUs that cover these hours."""
+        return int(np.ceil(hours / self.hours - 1e-9))
+
+    def extended(self, ptus: int) -> "Horizon":
+        starts = pd.date_range(self.starts[0], periods=len(self) + ptus, freq=self.step)
+        return replace(self, starts=starts.as_unit(self.starts.unit), beyond=self.beyond + ptus)
+
+    @cached_property
+    def ends_day(self) -> NDArray[np.bool_]:
+        return np.isin(np.arange(len(self)), [day[-1] for day in self.days()])
 
     @property
     def hours(self) -> float:
@@ -76,10 +93,15 @@ class Horizon:
         return self.starts.tz_convert(self.zone)
 
     def days(self) -> list[range]:
-        """The PTUs of each local day, counted from 0."""
+        """The PTUs of each local day, counted from 0. The run's end also ends a day."""
         dates = self.local.date
-        cuts = [0, *(np.flatnonzero(dates[1:] != dates[:-1]) + 1).tolist(), len(self)]
-        return [range(first, end) for first, end in pairwise(cuts)]
+        cuts = [
+            0,
+            *(np.flatnonzero(dates[1:] != dates[:-1]) + 1).tolist(),
+            self.simulated,
+            len(self),
+        ]
+        return [range(first, end) for first, end in pairwise(sorted(set(cuts)))]
 
     def place_in_day(self, ptu: int) -> tuple[int, int]:
         """How many PTUs of its local day lie before this one, and how many that day has."""

@@ -62,9 +62,21 @@ class Children(ABC):
 
     def procure(self, goal: Goal) -> Conversation[tuple[Solution, dict[str, Prognosis]]]:
         """Plan on the offers and order. Each child answers with what it will really deliver."""
-        solution = self.priced = goal.solve(Solver(self.problem(goal), goal.subject))
+        return self.order(goal.solve(Solver(self.problem(goal), goal.subject)))
+
+    def improve(self, goal: Goal) -> Conversation[Solution]:
+        """The best plan on the offers, after one more round if the method has rounds."""
+        yield from ()
+        return Solver(self.problem(goal), goal.subject, central=True).solve()
+
+    def order(self, solution: Solution) -> Conversation[tuple[Solution, dict[str, Prognosis]]]:
+        self.priced = solution
         self.ordered = self.orders(solution)
         return solution, (yield from place_orders(self.ordered))
+
+    def slack(self, plan: Solution) -> float:
+        """What the plan that was ordered may cost above the best one on these children."""
+        return plan.slack
 
     def value(self, prices: Mapping[str, Floats]) -> Conversation[dict[str, Valuation]]:
         """Each child's activated ranges and their worth at its nodal price."""

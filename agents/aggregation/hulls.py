@@ -173,6 +173,9 @@ class Hulls(Children):
 class GrowingHulls(Hulls):
     """Asks for profiles until there is nothing left to gain."""
 
+    def improve(self, goal: Goal) -> Conversation[Solution]:
+        return (yield from self.refine(goal))[0]
+
     def procure(self, goal: Goal) -> Conversation[tuple[Solution, dict[str, Prognosis]]]:
         planner = _Planner(self, goal)
         prognoses = yield from negotiate_orders(planner, self.request.procedure)

@@ -13,7 +13,7 @@ def device_offers(stores: Stores, end_price: float) -> list[Offer]:
     """Each device in terms of power and accumulated energy (Wen et al., eq. 1-4)."""
     hours = stores.hours
     baseline_mwh = hours * stores.baseline_mw.cumsum(axis=1)
-    emptiest, fullest = (_accumulated(stores, energy) for energy in stores.extremes())
+    emptiest, fullest = (accumulated(stores, energy) for energy in stores.extremes())
     lower = np.hstack([stores.min_mw, np.minimum(emptiest, baseline_mwh)])
     upper = np.hstack([stores.max_mw, np.maximum(fullest, baseline_mwh)])
 
@@ -106,7 +106,7 @@ def _weighted(values: Floats, weights: Floats) -> Floats:
     return mean
 
 
-def _accumulated(stores: Stores, energy_mwh: Floats) -> Floats:
+def accumulated(stores: Stores, energy_mwh: Floats) -> Floats:
     """The energy to take from the grid for a trajectory; for a leaky store, Wen's eq. 6."""
     before = np.hstack([stores.initial_mwh, energy_mwh[:, :-1]])
     added = (energy_mwh - stores.retention * before - stores.inflow_mwh).cumsum(axis=1)

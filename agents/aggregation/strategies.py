@@ -53,3 +53,23 @@ def as_reported(stores: Stores, strategy: Strategy, owner: str) -> Stores:
                 f"in the shape {stores.shape}"
             )
     return replace(stores, **reported)  # type: ignore[arg-type]
+
+
+def day_by_day(strategy: Strategy, periods: int) -> Strategy:
+    """A strategy is written for one day, so it gets the hours after that in the same shape."""
+
+    def reported(costs: FlexibilityCosts) -> FlexibilityCosts:
+        length = costs.raise_cost.shape[1]
+        padded = {n: np.pad(c, [(0, 0), (0, -length % periods)]) for n, c in vars(costs).items()}
+        days = []
+        for first in range(0, length, periods):
+            day = {name: cost[:, first : first + periods] for name, cost in padded.items()}
+            days.append(strategy(FlexibilityCosts(**day)))
+            shapes = {np.shape(getattr(days[-1], name, 0)) for name in day}
+            if shapes != {day["raise_cost"].shape}:
+                return days[-1]  # which `as_reported` refuses
+        return FlexibilityCosts(
+            **{n: np.hstack([getattr(day, n) for day in days])[:, :length] for n in padded}
+        )
+
+    return reported

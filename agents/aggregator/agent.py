@@ -9,7 +9,7 @@ from flexcosim.agents.aggregation.children import total_of
 from flexcosim.agents.aggregation.methods import METHODS
 from flexcosim.agents.aggregation.methods.method import Method
 from flexcosim.agents.aggregation.pool import Pool
-from flexcosim.agents.aggregation.strategies import Strategy
+from flexcosim.agents.aggregation.strategies import Strategy, day_by_day
 from flexcosim.agents.aggregator.merit_order import MeritOrder
 from flexcosim.agents.aggregator.recovery import Recovery
 from flexcosim.protocols.bus import PLANT, Conversation, ask, tell
@@ -55,6 +55,7 @@ class Aggregator(Agent):
     _strategy: Strategy
     _hours: float
     _recovery_hours: float
+    _keeps_limit: bool  # of its connection
     # Of the day.
     _forecast: DeviceForecast
     _pool: Pool
@@ -79,9 +80,11 @@ class Aggregator(Agent):
         strategy: Strategy,
         hours: float,
         recovery_hours: float,
+        keeps_limit: bool = True,
     ) -> None:
         self.name, self._children, self._strategy = name, tuple(children), strategy
         self._parent, self._hours, self._recovery_hours = parent, hours, recovery_hours
+        self._keeps_limit = keeps_limit
 
     def handlers(self) -> Handlers:
         return {
@@ -104,13 +107,18 @@ class Aggregator(Agent):
         }
 
     def _on_forecast(self, forecast: DeviceForecast) -> None:
+        if not self._keeps_limit:
+            most = np.full(forecast.max_mw.size, np.inf)
+            forecast = forecast.model_copy(update={"min_mw": -most, "max_mw": most})
         self._forecast, self._has_terms = forecast, False
         nothing = Prognosis(power_mw=np.zeros(forecast.max_mw.size))
         self._baselines = dict.fromkeys(self._children, nothing)
         self._keep_baseline()
 
     def _keep_baseline(self) -> None:
-        self._pool = Pool(self.name, self._forecast, self._strategy, self._hours)
+        day = self._forecast
+        strategy = day_by_day(self._strategy, day.max_mw.size - day.ahead)
+        self._pool = Pool(self.name, day, strategy, self._hours)
         self._direction = np.zeros(self._pool.periods, np.int64)
         self._commit(self._baselines)
 
@@ -223,8 +231,9 @@ class Aggregator(Agent):
         )
         leeway = self._recovery.leeway(slot, self._state.energy_mwh)
         self._merit = MeritOrder(leeway, list(curves.values()), own.min_mw[slot], own.max_mw[slot])
-        curve = self._merit.curve(request.steps)
-        return curve if self._has_terms else BidCurve.without_steps(curve.reference_mw)
+        curve = self._merit.curve(request.steps or None)
+        offers = self._has_terms and request.steps != 0
+        return curve if offers else BidCurve.without_steps(curve.reference_mw)
 
     def _activate(self, order: Activation) -> Conversation[None]:
         if not self._asked:

@@ -14,6 +14,7 @@ from flexcosim.protocols.wire import Floats
 @dataclass(frozen=True)
 class Batteries(Fleet):
     kind = "battery"
+    looks_ahead = True
 
     ends_day: NDArray[np.bool_]  # by PTU
     power_mw: Floats

@@ -12,6 +12,8 @@ from flexcosim.protocols.wire import Floats
 
 @dataclass(frozen=True)
 class Curtailable(Fleet):
+    looks_ahead = True
+
     baseline_mw: Floats  # device by PTU; negative for generation
     share: Floats  # of the baseline that may be curtailed
     price: Floats

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flexcosim.protocols.local.messages import Envelope
-from flexcosim.protocols.wire import Floats
+from flexcosim.protocols.wire import Floats, Ints
 
 _NEUTRAL = {
     "initial_mwh": 0.0,
@@ -50,6 +50,15 @@ def join(envelopes: Sequence[Envelope]) -> Envelope | None:
                 for part, envelope in zip(parts, envelopes, strict=True)
             ]
         )
+    return Envelope(**fields)
+
+
+def idle_after(envelope: Envelope, periods: int, more: int) -> Envelope:
+    """With further PTUs in which the devices draw nothing, and nothing bounds them."""
+    fields, idle = dict(envelope), _NEUTRAL | {"min_mw": 0.0, "max_mw": 0.0}
+    for name in fields.keys() - set(_COLUMNS):
+        table = np.broadcast_to(fields[name], (len(envelope.initial_mwh), periods))
+        fields[name] = np.pad(table, [(0, 0), (0, more)], constant_values=idle[name])
     return Envelope(**fields)
 
 
@@ -103,6 +112,24 @@ class Stores:
         """By device and PTU: whether it can go both ways, and loses energy on the way."""
         lossy = self.charge_efficiency * self.discharge_efficiency < 1
         return lossy & (self.min_mw < 0) & (self.max_mw > 0)
+
+    def part(self, rows: Ints | slice, slots: slice = slice(None)) -> "Stores":
+        """Some of the devices, in the PTUs from the first on."""
+        arrays = {name: getattr(self, name)[rows] for name in Envelope.model_fields}
+        return Stores(self.hours, **{name: array[:, slots] for name, array in arrays.items()})
+
+    def within_reach(self) -> tuple[Floats, Floats]:
+        """The energy bounds, each moved only as far as it must be for some plan to keep it."""
+        lowest, highest = self.min_mwh.copy(), self.max_mwh.copy()
+        least, most = (self.inflow_mwh + self.stored(p) for p in (self.min_mw, self.max_mw))
+        low = high = self.initial_mwh[:, 0]
+        for slot in range(self.shape[1]):
+            low = self.retention[:, 0] * low + least[:, slot]
+            high = self.retention[:, 0] * high + most[:, slot]
+            lowest[:, slot] = np.minimum(lowest[:, slot], high)
+            highest[:, slot] = np.maximum(highest[:, slot], low)
+            low, high = np.maximum(low, lowest[:, slot]), np.minimum(high, highest[:, slot])
+        return lowest, highest
 
     def without_costs(self) -> "Stores":
         free = np.broadcast_to(0.0, self.shape)

@@ -13,6 +13,7 @@ from flexcosim.protocols.wire import Floats, Ints
 @dataclass(frozen=True)
 class Evs(Fleet):
     kind = "ev"
+    looks_ahead = True
 
     arrival: Floats  # in PTUs since the start of the run, with fractions
     departure: Floats
@@ -41,13 +42,13 @@ class Evs(Fleet):
         wanted = np.maximum(expected, start)
         baseline_mwh = np.minimum(start + per_mw * max_mw.cumsum(axis=1), wanted)
 
-        # Tomorrow is not known. So a stay across midnight keeps all it expects within reach, and
-        # has its share of the least energy by then: a limit may bar it from full power.
+        # A stay that outlasts the plan keeps all it expects within reach, and has its
+        # share of the least energy by then: a limit may bar it from full power.
         leaves, stays_on = np.ceil(departure) == ends, (departure > ends) & (ends == ptus.stop)
-        tomorrow = per_mw * self.power_mw[rows] * (departure - ptus.stop)
+        later = per_mw * self.power_mw[rows] * (departure - ptus.stop)
         elapsed = (ptus.stop - self.arrival[rows]) / (departure - self.arrival[rows])
-        by_midnight = np.maximum(expected - tomorrow, elapsed * self.least_mwh[rows])
-        needed = np.where(stays_on, by_midnight, leaves * self.least_mwh[rows])
+        by_end = np.maximum(expected - later, elapsed * self.least_mwh[rows])
+        needed = np.where(stays_on, by_end, leaves * self.least_mwh[rows])
         return make_envelope(
             *max_mw.shape,
             initial_mwh=start,

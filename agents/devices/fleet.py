@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from flexcosim.agents.devices.envelope import idle_after
 from flexcosim.agents.plugins import Registry
 from flexcosim.protocols.local.messages import Envelope
 from flexcosim.protocols.wire import Floats, Ints
@@ -39,6 +40,7 @@ class Fleet(ABC):
     """
 
     kind: ClassVar[str]
+    looks_ahead: ClassVar[bool] = False  # whether `envelope` may be asked past a midnight
     hours: float
     names: list[str]
     initial_state: Floats
@@ -75,6 +77,18 @@ class Fleet(ABC):
     def worth_mwh(self, ptu: int, state: Floats) -> Floats:
         """The stored energy that spares later purchases, as `ptu` starts."""
         return self.energy_mwh(state)
+
+
+def plan_rows(fleet: Fleet, day: range, ahead: int) -> Ints:
+    """The devices that a plan for this day and `ahead` PTUs more must allow for."""
+    return fleet.present(range(day.start, day.stop + ahead * fleet.looks_ahead))
+
+
+def plan_envelope(fleet: Fleet, day: range, ahead: int, state: Floats) -> Envelope:
+    """Their envelope. A fleet that knows only its day stands idle after it."""
+    if fleet.looks_ahead or not ahead:
+        return fleet.envelope(range(day.start, day.stop + ahead), state)
+    return idle_after(fleet.envelope(day, state), len(day), ahead)
 
 
 DEVICES = Registry[type[Fleet]]("devices", {}, Fleet)  # users' own: ours have keys of their own

@@ -18,6 +18,7 @@ TEMPERATURE_TOLERANCE_K = 1e-3
 @dataclass(frozen=True)
 class HeatPumps(Fleet):
     kind = "heat_pump"
+    looks_ahead = True
 
     outdoor_c: Floats  # by PTU
     power_mw: Floats

@@ -6,12 +6,14 @@ import numpy as np
 
 from flexcosim.agents.aggregation.children import Children, Goal
 from flexcosim.agents.aggregation.methods import METHODS
+from flexcosim.agents.dso.diagnosis import worst_limit
 from flexcosim.agents.dso.hosting import Hosting, HostingRules
+from flexcosim.agents.dso.import_model import ImportModel, loss_factors
 from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.grids.linear_flow import linear_flow
 from flexcosim.agents.grids.power_flow import Flow, PowerFlow, VoltageCollapse
-from flexcosim.agents.solving.problem import Problem
-from flexcosim.protocols.bus import Conversation, Unanswered, ask, ask_some, tell
+from flexcosim.agents.solving.problem import Problem, Solution
+from flexcosim.protocols.bus import Conversation, ProtocolError, Unanswered, ask, ask_some, tell
 from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.fallbacks import Rule, fall_back
 from flexcosim.protocols.hierarchy.messages import (
@@ -22,7 +24,7 @@ from flexcosim.protocols.hierarchy.messages import (
     PrognosisRequest,
     ReserveOrder,
 )
-from flexcosim.protocols.local.messages import GridForecast
+from flexcosim.protocols.local.messages import Concession, GridForecast
 from flexcosim.protocols.wire import Floats, Ints
 
 _NO_RESERVE_MW = 1e-6
@@ -58,7 +60,7 @@ class Activator:
         self, name: str, feeder: Feeder, rules: ActivationRules, hours: float, unserved_price: float
     ) -> None:
         self._name, self._whole, self._rules = name, feeder, rules
-        self.feeder, self.void = feeder, False
+        self.feeder, self.void, self.slack = feeder, False, 0.0
         self.prognoses: dict[str, Prognosis] = {}
         self._hours, self._unserved_price = hours, hours * unserved_price
         self._power_flow = PowerFlow(feeder.grid, name)
@@ -76,15 +78,72 @@ class Activator:
         self._expect(told)
 
     def activate(self, day: GridForecast) -> Conversation[None]:
-        self._day, baselines = day, self.prognoses
-        if self._rules.procedure is None:
-            return
+        """Order at the day's energy price."""
+        yield from self.collect(day, np.empty(0, np.int64))
+        yield from self.procure(self.goal(day.energy_price), day.energy_price)
+
+    def collect(self, day: GridForecast, unit_positions: Ints) -> Conversation[None]:
+        """Ask for offers. The feeder's limits will also hold for changes of the units given."""
+        self._day, self._baselines, self._units_at = day, self.prognoses, unit_positions
+        self._price, self._direction = profile_prices(day, self._hours)
         try:
-            self.prognoses = yield from self._activate(self._rules.procedure, baselines)
+            yield from self._collect()
         except Unanswered as missing:
-            yield from fall_back(Rule.ACTIVATION_VOID, missing.args)
-            self.void = True
-            self._expect(baselines)
+            yield from self.give_up(missing)
+
+    def give_up(self, missing: Unanswered) -> Conversation[None]:
+        """All aggregators keep their baselines, and count as load from here on."""
+        yield from fall_back(Rule.ACTIVATION_VOID, missing.args)
+        self.void = True
+        self._expect(self._baselines)
+        yield from self._collect()
+
+    def goal(self, energy_price: Floats, subject: str = "the day-ahead schedule") -> Goal:
+        """Objective (14) within the feeder's limits. "unit_change" is each unit's lower output."""
+
+        def build(problem: Problem, power: Ints) -> None:
+            problem.cost[power] += self._price_at(energy_price)
+            change = problem.add_variables("unit_change", (self._periods, self._units_at.size))
+            both = np.hstack([power.T, np.tile(change, (self.children.request.profiles, 1))])
+            self._limits.limit(problem, both, self.children.request.breach_price)
+
+        return Goal(f"{subject} of {self._name}", build, constrained=self._limits.has_limits)
+
+    def import_model(self) -> ImportModel:
+        """Of the problems of `goal`, around the baselines."""
+        at_rest = np.arange(self._periods) + self._periods * (self._direction > 0)
+        fixed_mw = self._planned_mw[: self._periods, len(self._offering()) :]
+        known_mw, count = self._known_mw[: self._periods], len(self._offering())
+        units_at, day = self._units_at, self._day
+
+        def flow(taken_mw: Floats) -> Flow:
+            less_output = self.feeder.grid.by_bus(units_at, taken_mw[:, count:])
+            loads = self.feeder.forecast_loads(day, np.hstack([taken_mw[:, :count], fixed_mw]))
+            return self._power_flow.solve(loads[0] + less_output, loads[1])
+
+        return ImportModel(self._hosted, at_rest, known_mw, flow)
+
+    def procure(
+        self, goal: Goal, energy_price: Floats, planned: Solution | None = None
+    ) -> Conversation[Solution | None]:
+        """Order the best plan for `goal`, or one that a planner has made, and pay for it."""
+        children, names = self.children, self._offering()
+        if not names:
+            return planned
+        try:
+            plan, told = yield from (children.order(planned) if planned else children.procure(goal))
+            self._expect(told)
+            self.slack = children.slack(plan)
+            congestion = self._limits.congestion_price(children.priced)[: len(names)]
+            yield from self._settle(children, self._price_at(energy_price) + congestion)
+            if children.request.profiles == 2:
+                low, high = np.split(self._planned_mw.sum(axis=1), 2)
+                order = ReserveOrder(direction=self._direction * (high - low > _NO_RESERVE_MW))
+                self.prognoses = yield from ask(dict.fromkeys(names, order), Prognosis)
+        except Unanswered as missing:
+            yield from self.give_up(missing)
+            return None
+        return plan
 
     def profiles(self) -> tuple[Floats, Floats, Floats]:
         """The reference, the lowest and the highest, each PTU by aggregator."""
@@ -100,6 +159,26 @@ class Activator:
             reserve_mw=np.sum(reserves, axis=0) if reserves else None,
         )
 
+    def baseline_import_mw(self, day: GridForecast) -> Floats:
+        """Without losses, since no AC flow need exist for the baselines."""
+        loads = self.feeder.forecast_loads(day, self._planned_mw)
+        return linear_flow(self.feeder.grid, *loads).import_mw
+
+    def concession(self) -> Concession | None:
+        """The limit on which the aggregators' needs leave the day's plan furthest beyond it."""
+        flow = self._flow(self._planned_mw)
+        excess = self._hosting(self._planned_mw).caused_mw().reshape(-1, self._periods)
+        excess = excess[:, : self._day.periods]
+        profile, slot = np.unravel_index(excess.argmax(), excess.shape)
+        at = Flow(*(x[profile * self._periods + slot] for x in vars(flow).values()))
+        if excess.max() < 1e-6 or self.feeder.excess(at) < 1e-4:
+            return None
+        return Concession(slot=int(slot), cause=worst_limit(self.feeder, at))
+
+    def loss_factors(self) -> Floats:
+        """PTU by aggregator, on the plan as it stands."""
+        return loss_factors(self.feeder, self._flow(self.profiles()[0]))
+
     def spare_mw(self) -> tuple[Floats, Floats]:
         """How far each aggregator can count on going below its lowest and above its highest."""
         periods = self._day.energy_price.size
@@ -110,37 +189,32 @@ class Activator:
         self.prognoses = prognoses
         self._planned_mw = self._table([prognosis.power_mw for prognosis in prognoses.values()])
 
-    def _activate(
-        self, procedure: Procedure, baselines: dict[str, Prognosis]
-    ) -> Conversation[dict[str, Prognosis]]:
-        price, direction = profile_prices(self._day, self._hours)
-        request, names = self._request(procedure, price), self.feeder.aggregators
-        baseline_mw = np.tile(self._planned_mw, (request.profiles, 1))
+    def _offering(self) -> tuple[str, ...]:
+        return () if self.void else self.feeder.aggregators
+
+    def _collect(self) -> Conversation[None]:
+        procedure, names = self._rules.procedure, self._offering()
+        if procedure is None:
+            raise ProtocolError(f"{self._name} takes no offers under these rules")
+        request = self._request(procedure, self._price)
+        self._baseline_mw = known_mw = np.tile(self._planned_mw, (request.profiles, 1))
         try:
-            hosting = self._hosting(baseline_mw)
-            safe = hosting.within_limits
+            self._known, collapses = self._flow(known_mw), False
         except VoltageCollapse:  # uncontrolled, the devices would draw more than it can carry
-            hosting, safe = self._hosting(0 * baseline_mw), False
+            known_mw, collapses = 0 * known_mw, True
+            self._known = self._flow(known_mw)
+        self._hosted = self.feeder.only(names).with_consumers(self._units_at)
+        self._known_mw = np.pad(known_mw[:, : len(names)], [(0, 0), (0, self._units_at.size)])
+        self._limits = Hosting(self._hosted, self._rules.hosting, self._known_mw, self._known)
+        self._safe = self._limits.within_limits(self._day.periods, self._periods) and not collapses
+        method = METHODS[procedure.method]
+        self.children = yield from method.collect(names, request, self._price.size, self._hours)
 
-        def build(problem: Problem, power: Ints) -> None:
-            problem.cost[power] += price
-            hosting.limit(problem, power.T, request.breach_price)
-
-        children = yield from METHODS[procedure.method].collect(
-            names, request, price.size, self._hours
-        )
-        goal = Goal(
-            f"the day-ahead schedule of {self._name}", build, constrained=hosting.has_limits
-        )
-        _, prognoses = yield from children.procure(goal)
-        self._expect(prognoses)
-        nodal = price + hosting.congestion_price(children.priced)
-        yield from self._settle(children, nodal, baseline_mw.T, safe)
-        if request.profiles == 1:
-            return prognoses
-        low, high = np.split(self._planned_mw.sum(axis=1), 2)
-        order = ReserveOrder(direction=direction * (high - low > _NO_RESERVE_MW))
-        return (yield from ask(dict.fromkeys(baselines, order), Prognosis))
+    def _price_at(self, energy_price: Floats) -> Floats:
+        """`profile_prices` for another energy price, with the reserve's directions as they are."""
+        at_rest = np.array([self._direction <= 0, self._direction > 0])
+        change = self._hours * (energy_price - self._day.energy_price) * at_rest
+        return np.asarray(self._price + change.ravel()[: self._price.size])
 
     def _request(self, procedure: Procedure, price: Floats) -> OfferRequest:
         energy_price = self._day.energy_price
@@ -155,26 +229,29 @@ class Activator:
             price=price if METHODS[procedure.method].needs_price else None,
         )
 
-    def _settle(
-        self, children: Children, nodal: Floats, baseline_mw: Floats, baseline_within_limits: bool
-    ) -> Conversation[None]:
+    def _settle(self, children: Children, nodal: Floats) -> Conversation[None]:
         """Eq. 32. By duality it is each aggregator's move from its baseline at the nodal prices.
 
-        That form also serves an aggregator that commits to less than it was ordered.
+        That form also serves an aggregator that commits to less than it was ordered. Only the
+        day itself is paid for.
         """
-        names, settlements = self.feeder.aggregators, {}
+        names, settlements, day = self.feeder.aggregators, {}, self._day.periods
         valuations = yield from children.value(dict(zip(names, nodal, strict=True)))
+        binding = nodal * (np.arange(nodal.shape[1]) % self._periods < day)
         for i, name in enumerate(names):
             value, ordered = valuations[name], children.ordered[name].power_mw
-            payment = nodal[i] @ (baseline_mw[i] - self._planned_mw[:, i])
-            as_ordered = nodal[i] @ (baseline_mw[i] - ordered)
+            payment = binding[i] @ (self._baseline_mw[:, i] - self._planned_mw[:, i])
+            as_ordered = binding[i] @ (self._baseline_mw[:, i] - ordered)
+            energy_part = value.energy_part
+            if day < self._periods:  # the energy that it takes past midnight has a worth too
+                energy_part = as_ordered - value.worth[:2, :day].sum()
+            delivered = payment / as_ordered if abs(as_ordered) > 1e-9 * price_unit() else 1
             settlements[name] = FlexSettlement(
                 payment=payment,
-                energy_part=value.energy_part
-                * (payment / as_ordered if abs(as_ordered) > 1e-9 * price_unit() else 1),
-                ranges=value.ranges,
-                prices=value.worth / np.where(value.ranges > 1e-7, value.ranges, np.inf),
-                baseline_within_limits=baseline_within_limits,
+                energy_part=energy_part * delivered,
+                ranges=value.ranges[:, :day],
+                prices=(value.worth / np.where(value.ranges > 1e-7, value.ranges, np.inf))[:, :day],
+                baseline_within_limits=self._safe,
             )
         yield from tell(settlements)
 

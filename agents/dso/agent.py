@@ -10,11 +10,12 @@ from flexcosim.agents.dso.commitment.real_time import output_range
 from flexcosim.agents.dso.commitment.units import UnitState
 from flexcosim.agents.dso.cost_curve import CostCurve
 from flexcosim.agents.dso.day_ahead import DayAhead, DayAheadRules
+from flexcosim.agents.dso.day_market import DayTrader
 from flexcosim.agents.dso.dispatch import FeederDispatch
 from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.solving.backends import SolveError
 from flexcosim.agents.solving.problem import Solution
-from flexcosim.protocols.bus import PLANT, TSO, Conversation, tell
+from flexcosim.protocols.bus import MARKET, PLANT, TSO, Conversation, Unanswered, tell
 from flexcosim.protocols.fallbacks import Rule, ask_or, fall_back
 from flexcosim.protocols.hierarchy.messages import (
     PriceOutlook,
@@ -30,6 +31,18 @@ from flexcosim.protocols.local.messages import (
     Nowcast,
     PositionReport,
     Stage,
+)
+from flexcosim.protocols.market.day_messages import (
+    BaselineImport,
+    BaselineRequest,
+    DayAward,
+    DayDisclosureRequest,
+    DayOffer,
+    DayOfferRequest,
+    DayProposal,
+    DaySignal,
+    DaySolution,
+    ExpectedPrice,
 )
 from flexcosim.protocols.market.messages import (
     Activation,
@@ -76,6 +89,9 @@ class Dso(Agent):
     _dispatch: FeederDispatch
     # Of the day.
     _day: GridForecast
+    _baseline_mw: Floats  # of its import
+    _trader: DayTrader | None
+    _terms: DayAward | DaySolution | None  # on which the day has cleared
     _scheduled: bool
     _import_mw: Floats  # its day-ahead position
     _has_outlook: bool
@@ -95,10 +111,18 @@ class Dso(Agent):
         self._dispatch = FeederDispatch(name, feeder, rules.unserved_price)
         self._state = UnitState.initial(feeder.units)
         self._scheduled = self._has_outlook = self._opened = False
+        self._trader = self._terms = None
 
     def handlers(self) -> Handlers:
         return {
             GridForecast: self._on_forecast,
+            BaselineRequest: self._report_baseline,
+            ExpectedPrice: self._enter_day_market,
+            DaySignal: self._propose_day,
+            DayOfferRequest: self._offer_day,
+            DayDisclosureRequest: self._disclose_day,
+            DayAward: self._on_terms,
+            DaySolution: self._on_terms,
             PrognosisRequest: self._schedule_day,
             ShiftTask: self._on_task,
             RealTimePrice: self._day_ahead.rescheduling.adjust,
@@ -131,10 +155,12 @@ class Dso(Agent):
             return
         if not self._scheduled:
             yield from self._schedule_day(PrognosisRequest())
-        yield from tell({PLANT: PositionReport(import_mw=self._import_mw)})
+        yield from tell({PLANT: PositionReport(import_mw=self._import_mw[: self._day.periods])})
         if not self._has_outlook:
             yield from fall_back(Rule.WHOLESALE_OUTLOOK, [TSO])
-            yield from self._on_outlook(PriceOutlook(price=self._day.energy_price))
+            price = self._day.energy_price
+            free = np.full(price.size, np.inf)
+            yield from self._on_outlook(PriceOutlook(price=price, below_mw=free, above_mw=free))
 
     def _on_forecast(self, forecast: GridForecast) -> None:
         self._day = forecast
@@ -149,18 +175,56 @@ class Dso(Agent):
         if not self._scheduled:
             yield from self._schedule_day(PrognosisRequest())
         self._outlook, self._has_outlook, activator = outlook.price, True, self._day_ahead.activator
-        below, above = activator.spare_mw()
-        terms = RecoveryTerms(
-            price=outlook.price,
-            end_price=(self._day.energy_price if activator.trades else outlook.price).mean(),
-            below_mw=below,
-            above_mw=above,
-            plan_stands=not activator.void,
+        names, factors = activator.feeder.aggregators, activator.loss_factors()
+        shared = np.array([outlook.below_mw, outlook.above_mw]) / np.maximum(factors.sum(1), 1)
+        below, above = np.minimum(activator.spare_mw(), shared)
+        end_price = (self._day.energy_price if activator.trades else outlook.price).mean()
+        terms = {
+            name: RecoveryTerms(
+                price=outlook.price * factor,  # a rebound has its losses too
+                end_price=end_price,
+                below_mw=below,
+                above_mw=above,
+                plan_stands=not activator.void,
+            )
+            for name, factor in zip(names, factors.T, strict=True)
+        }
+        yield from tell(terms)
+
+    def _report_baseline(self, _: BaselineRequest) -> Conversation[BaselineImport]:
+        self._baseline_mw = yield from self._day_ahead.baseline(self._day)
+        return BaselineImport(import_mw=self._baseline_mw)
+
+    def _enter_day_market(self, expected: ExpectedPrice) -> Conversation[None]:
+        day = self._day.model_copy(update={"energy_price": expected.price})
+        self._trader = yield from self._day_ahead.enter_market(day, self._state)
+
+    def _trading(self) -> Conversation[DayTrader]:
+        """If the expected price was lost on the way, it cannot answer."""
+        yield from ()
+        if self._trader is None:
+            raise Unanswered(MARKET)
+        return self._trader
+
+    def _propose_day(self, signal: DaySignal) -> Conversation[DayProposal]:
+        trader = yield from self._trading()
+        return DayProposal(import_mw=[(yield from trader.propose(signal))])
+
+    def _offer_day(self, _: DayOfferRequest) -> Conversation[DayOffer]:
+        return (yield from (yield from self._trading()).offer(self._baseline_mw))
+
+    def _disclose_day(self, request: DayDisclosureRequest) -> Conversation[Disclosure]:
+        trader = yield from self._trading()
+        return Disclosure(problem=trader.disclose(request.draft).pack())
+
+    def _on_terms(self, terms: DayAward | DaySolution) -> None:
+        self._terms, self._day = (
+            terms,
+            self._day.model_copy(update={"energy_price": terms.price[0]}),
         )
-        yield from tell(dict.fromkeys(activator.feeder.aggregators, terms))
 
     def _schedule_day(self, _: PrognosisRequest) -> Conversation[Prognosis]:
-        position = yield from self._day_ahead.schedule(self._day, self._state)
+        position = yield from self._day_ahead.schedule(self._day, self._state, self._terms)
         self._scheduled, self._import_mw = True, position.power_mw
         self._day = self._day.model_copy(update={"output_mw": self._day_ahead.output_mw})
         if self._rules.day_ahead.commitment is None:
@@ -169,8 +233,8 @@ class Dso(Agent):
             )
         # Real time overwrites this, PTU by PTU. Without it, the next day follows on the schedule.
         self._live = self._state
-        for on, output_mw in zip(self._day_ahead.on, self._day.output_mw, strict=True):
-            self._state = self._state.after(on, output_mw)
+        for slot in range(self._day.periods):
+            self._state = self._state.after(self._day_ahead.on[slot], self._day.output_mw[slot])
         return position
 
     def _take_position(self, _: PositionRequest) -> Conversation[Position]:
@@ -254,5 +318,6 @@ class Dso(Agent):
             output_mvar=chosen.output_mvar,
             unserved_mw=chosen.unserved_mw,
             surplus_mw=np.zeros_like(chosen.unserved_mw),
+            sale_cost=self._dispatch.sale_cost(),
         )
         yield from tell({PLANT: setpoints})

@@ -151,6 +151,18 @@ class FeederDispatch:
         self.setpoints = _setpoints(solution)
         return self._position_mw - float(self._flow(self.setpoints).import_mw)
 
+    def sale_cost(self) -> float:
+        """What the move from its position costs an hour, at its resources' bids."""
+        start, end = (
+            np.r_[at.output_mw, -at.consumption_mw] for at in (self._at_position, self.setpoints)
+        )
+        return float(
+            sum(
+                (np.clip(b, edges[:-1], edges[1:]) - np.clip(a, edges[:-1], edges[1:])) @ price
+                for (edges, price), a, b in zip(self._curves, start, end, strict=True)
+            )
+        )
+
     def withdraw(self) -> None:
         """Go back to the position, which is known to be safe."""
         self.setpoints, self._tightener = self._at_position, Tightener()

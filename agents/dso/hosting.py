@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcosim.agents.grids.feeder import Feeder
+from flexcosim.agents.grids.paths import paths, supplied
 from flexcosim.agents.grids.power_flow import Flow
-from flexcosim.agents.grids.shift_factors import paths, supplied
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.protocols.wire import Floats, Ints
 
@@ -43,25 +43,47 @@ class Hosting:
         effect, lower, upper = _joined(limits)
         largest = np.abs(effect).max(axis=1, initial=0)
         kept = (largest > 1e-12) & (np.isfinite(lower) | np.isfinite(upper)).any(axis=0)
-        self.within_limits = bool((lower[:, kept] <= 0).all() and (upper[:, kept] >= 0).all())
+        self._within = ((lower[:, kept] <= 0) & (upper[:, kept] >= 0)).all(axis=1)
         self.has_limits = bool(kept.any())
-        self._effect = effect[kept] / largest[kept, None]
-        lower, upper = lower[:, kept] / largest[kept], upper[:, kept] / largest[kept]
+        # Limits on which all aggregators act alike are one: the tightest.
+        alike = (effect[kept] / largest[kept, None]).round(12)
+        self._effect, group = np.unique(alike, axis=0, return_inverse=True)
+        room = np.full((2, len(lower), len(self._effect)), np.inf)
+        for side, own in zip(room, (-lower, upper), strict=True):
+            np.minimum.at(side.T, group.ravel(), (own[:, kept] / largest[kept]).T)
         withdrawn = -consumption_mw @ self._effect.T  # the change if all were switched off
-        self._lower = np.minimum(lower, np.maximum(withdrawn, 0))
-        self._upper = np.maximum(upper, np.minimum(withdrawn, 0))
+        self._lower = np.minimum(-room[0], np.maximum(withdrawn, 0))
+        self._upper = np.maximum(room[1], np.minimum(withdrawn, 0))
+        self._last: tuple[Problem, Ints] | None = None
+
+    def within_limits(self, binding: int, periods: int) -> bool:
+        """Whether the profiles keep every limit in the first `binding` of their `periods` PTUs."""
+        return bool(self._within.reshape(-1, periods)[:, :binding].all())
+
+    def caused_mw(self) -> Floats:
+        """By PTU, the largest change that the aggregators owe any limit."""
+        return np.asarray(np.maximum(self._lower, -self._upper).max(axis=1, initial=0))
 
     def limit(self, problem: Problem, power: Ints, breach_price: float) -> None:
-        """`power` is PTU by aggregator. Limits give, at a price, if the offers leave no way."""
-        now = self._consumption_mw @ self._effect.T
-        rows = problem.add_rows("feeder", now.shape, now + self._lower, now + self._upper)
-        problem.add_terms(rows[:, :, None], power[:, None, :], self._effect)
+        """`power` is PTU by aggregator. Limits give, at a price, if the offers leave no way.
+
+        Few of the rows ever bind. Those that did in the last problem are there from the start.
+        """
+        now, sides = self._consumption_mw @ self._effect.T, np.array([-1, 1])[:, None, None]
+        room = sides * (now + np.array([self._lower, self._upper]))
+        rows = problem.add_rows("feeder", room.shape, -np.inf, room)
+        problem.add_terms(rows[..., None], power[:, None, :], sides[..., None] * self._effect)
         breach = problem.add_variables("feeder_breach", (2, len(now), 1), 0, cost=breach_price)
-        problem.add_terms(rows, breach, [[[1]], [[-1]]])
+        problem.add_terms(rows, breach, -1)
+        idle = np.isfinite(room)
+        if self._last is not None:
+            idle = np.isin(self._last[1], self._last[0].lazy)
+        problem.lazy, self._last = np.append(problem.lazy, rows[idle]), (problem, rows)
 
     def congestion_price(self, solution: Solution) -> Floats:
         """What the limits add to the price, aggregator by PTU."""
-        return np.asarray(-(solution.dual("feeder") @ self._effect).T)
+        below, above = solution.dual("feeder")
+        return np.asarray(((below - above) @ self._effect).T)
 
     def spare_mw(self) -> tuple[Floats, Floats]:
         """By PTU, how much less and how much more all aggregators can take at once, each."""

@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from flexcosim.agents.agent import Agent, Handlers
 from flexcosim.agents.fsp.assessment import Assessor
 from flexcosim.agents.fsp.dispatch import Rolling
 from flexcosim.agents.fsp.leftover import leftover_curve
 from flexcosim.agents.fsp.portfolio import Portfolio
 from flexcosim.agents.fsp.position import FirmPosition
-from flexcosim.agents.fsp.schedule import make_schedule
+from flexcosim.agents.fsp.schedule import make_schedules
 from flexcosim.agents.solving.problem import Solution
 from flexcosim.protocols.bus import PLANT, Conversation, tell
 from flexcosim.protocols.fallbacks import Rule, fall_back
@@ -28,6 +30,7 @@ class FspRules:
     hours: float  # of a PTU
     foresight: bool  # in the assessment; the day itself is dispatched PTU by PTU
     bid_margin: float
+    follows_price: bool = True  # or else it schedules as if the price were flat
 
 
 class Fsp(Agent):
@@ -62,12 +65,16 @@ class Fsp(Agent):
         }
 
     def _plan_day(self, day: PortfolioForecast) -> Conversation[None]:
+        if not self._rules.follows_price:
+            flat = np.full(day.energy_price.size, day.energy_price.mean())
+            day = day.model_copy(update={"energy_price": flat})
         portfolio = Portfolio.of(self.name, day, self._rules.hours)
-        schedule = make_schedule(portfolio)
-        scores, chosen = Assessor(schedule, day, self._rules.foresight).assess()
-        case = scores[chosen]
+        schedules = make_schedules(portfolio, day.policies)
+        scores, chosen = Assessor(schedules, day, self._rules.foresight).assess()
+        case, schedule = scores[chosen], schedules[scores[chosen].policy]
         self._option = case.purchase is not None and case.purchase.option
-        self._position.power_mw = schedule.exchange_mw + (0 if self._option else case.purchase_mw)
+        self._position.power_mw = schedule.exchange_mw.copy()
+        self._position.power_mw[: day.periods] += case.purchase_mw * (not self._option)
         policy = next(policy for policy in day.policies if policy.name == case.policy)
         self._dispatch = Rolling(schedule, policy, day.request_memory)
         self._dispatch.hold(case.purchase_mw, self._option)
@@ -85,6 +92,8 @@ class Fsp(Agent):
         self._served = self._dispatch.serve(now.slot, now.request_mw)
 
     def _bid(self, request: BidRequest) -> BidCurve:
+        if request.steps == 0:
+            return BidCurve.without_steps(self._served["exchange"][self._slot])
         margin = self._rules.bid_margin
         return leftover_curve(self._dispatch, self._slot, self._served, request.steps, margin)
 

@@ -1,5 +1,7 @@
 """An FSP scores its policies, and then its intraday purchases (Gusain et al., section 4.6-4.7)."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from flexcosim.agents.fsp.dispatch import Dispatch, Foresight, Rolling
@@ -13,16 +15,18 @@ _SAME_COST = 1e-4  # as a share; the first listed is chosen among such cases
 
 
 class Assessor:
-    """All policies meet the same scenarios from the same schedule. The best one meets fresh
-    scenarios, alone and with each purchase that the first scenarios suggest.
+    """All policies meet the same scenarios. The best one meets fresh scenarios,
+    alone and with each purchase that the first scenarios suggest.
     """
 
-    def __init__(self, schedule: Schedule, day: PortfolioForecast, foresight: bool) -> None:
-        self._day, self._hours = day, schedule.portfolio.hours
+    def __init__(
+        self, schedules: Mapping[str, Schedule], day: PortfolioForecast, foresight: bool
+    ) -> None:
+        self._day, self._hours = day, schedules[day.policies[0].name].portfolio.hours
         self._models: dict[str, Dispatch] = {
-            p.name: Foresight(schedule, p)
+            p.name: Foresight(schedules[p.name], p)
             if foresight
-            else Rolling(schedule, p, day.request_memory)
+            else Rolling(schedules[p.name], p, day.request_memory)
             for p in day.policies
         }
 

@@ -35,6 +35,7 @@ class Dispatch(ABC):
         self.problem = problem = portfolio_problem(portfolio, breach_price)
         rows = problem.add_rows("position", portfolio.periods, schedule.exchange_mw)
         problem.add_terms(rows, problem["exchange"])
+        rows = rows[: portfolio.binding]  # nothing may be left for tomorrow to miss
         problem.add_terms(rows, problem.add_variables("unserved", (2, rows.size), 0), [[-1], [1]])
         problem.add_terms(rows, problem.add_variables("intraday", rows.size, 0, 0), -1)
         problem.add_terms(rows, problem.add_variables("sold", rows.size, 0, 0))
@@ -60,7 +61,7 @@ class Foresight(Dispatch):
         super().__init__(schedule, policy, 10 * _UNSERVED * price_unit())
         problem = self.problem
         # Curved, so that ramps cannot trade a PTU against its two neighbours at no cost.
-        early = np.exp(-2 * np.arange(self.portfolio.periods) / self.portfolio.periods)
+        early = np.exp(-2 * np.arange(self.portfolio.binding) / self.portfolio.binding)
         problem.cost[problem["unserved"]] = _UNSERVED * price_unit() * (1 + _EARLY_BONUS * early)
         problem.cost[problem.exclusive] = _THROUGHPUT * price_unit()
 

@@ -42,7 +42,9 @@ def balance_electricity(problem: Problem, portfolio: Portfolio) -> None:
     """exchange = electric power + request, which is a load at the meter (B.2)."""
     rows = problem.add_rows("meter", portfolio.periods)
     problem.add_terms(rows, problem["power"][portfolio.links.electric > 0])
-    problem.add_terms(rows, problem.add_variables("request", rows.size, 0, 0))
+    problem.add_terms(
+        rows[: portfolio.binding], problem.add_variables("request", portfolio.binding, 0, 0)
+    )
     problem.add_terms(rows, problem.add_variables("exchange", rows.size), -1)
 
 

@@ -29,6 +29,7 @@ class Portfolio:
     max_mw: Floats
     energy_price: Floats
     goes_on: bool
+    binding: int  # the PTUs of the day itself
 
     @classmethod
     def of(cls, name: str, day: PortfolioForecast, hours: float) -> "Portfolio":
@@ -39,8 +40,8 @@ class Portfolio:
         )
         order = np.array(sorted(range(len(figures)), key=lambda i: figures[i].tobytes()), np.int64)
         links = Links(**{field: values[order] for field, values in day.links})
-        terms = day.min_mw, day.max_mw, day.energy_price, day.goes_on
-        return cls(name, _rows_of(stores, order), links, order, *terms)
+        terms = day.min_mw, day.max_mw, day.energy_price, day.goes_on, day.periods
+        return cls(name, stores.part(order), links, order, *terms)
 
     @property
     def hours(self) -> float:
@@ -63,7 +64,7 @@ class Portfolio:
     @cached_property
     def holding(self) -> Stores:
         """The resources that have a state."""
-        return _rows_of(self.stores, np.flatnonzero(self.stateful))
+        return self.stores.part(np.flatnonzero(self.stateful))
 
     @cached_property
     def price_scale(self) -> float:
@@ -81,7 +82,3 @@ class Portfolio:
 
     def under(self, policy: Policy) -> "Portfolio":
         return self.within(min_mwh=policy.min_mwh[self.order], max_mwh=policy.max_mwh[self.order])
-
-
-def _rows_of(stores: Stores, rows: Ints) -> Stores:
-    return replace(stores, **{field: getattr(stores, field)[rows] for field in _BY_RESOURCE})

@@ -21,6 +21,7 @@ class ShiftableLoads(Fleet):
     """Each day they take their baseline's energy (B.7). The state is the MWh ahead of it."""
 
     kind = "shiftable_load"
+    looks_ahead = True
 
     ends_day: NDArray[np.bool_]  # by PTU
     baseline_mw: Floats  # load by PTU
@@ -54,6 +55,8 @@ class ShiftableLoads(Fleet):
 @dataclass(frozen=True)
 class Converters(Fleet):
     """They run anywhere between two powers, and have no state."""
+
+    looks_ahead = True
 
     min_mw: Floats
     max_mw: Floats
@@ -97,6 +100,7 @@ class GasBoilers(Fleet):
     """The power is the heat made, and the state the fuel burnt since midnight."""
 
     kind = "gas_boiler"
+    looks_ahead = True
 
     starts_day: NDArray[np.bool_]  # by PTU
     max_mw: Floats
@@ -111,7 +115,7 @@ class GasBoilers(Fleet):
             charge_efficiency=1 / self.efficiency[:, None],
             min_mw=0.0,
             max_mw=self.max_mw[:, None],
-            max_mwh=self.budget_mwh[:, None],
+            max_mwh=self.budget_mwh[:, None] * self.starts_day[ptus].cumsum(),
             raise_cost=(self.fuel_price / self.efficiency)[:, None],
         )
 
@@ -133,6 +137,7 @@ class ThermalStores(Fleet):
     """B.3. The power is the heat taken in, and the state the share that is filled."""
 
     kind = "thermal_store"
+    looks_ahead = True
 
     power_mw: Floats
     capacity_mwh: Floats

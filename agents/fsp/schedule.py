@@ -1,5 +1,6 @@
 """An FSP's day-ahead schedule, and the needs that no schedule can meet."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,9 +55,25 @@ class Schedule:
         planned = stores.trajectory(self.power_mw)
         if self.strained:
             lowest, highest = np.minimum(lowest, planned), np.maximum(highest, planned)
-        bought = self.portfolio.links.buys_fuel > 0
-        lowest[bought, -1] = highest[bought, -1] = planned[bought, -1]
+        at = self.portfolio.links.buys_fuel > 0, self.portfolio.binding - 1
+        lowest[at] = highest[at] = planned[at]
         return self.portfolio.within(min_mwh=lowest, max_mwh=highest)
+
+
+def make_schedules(portfolio: Portfolio, policies: Sequence[Policy]) -> dict[str, Schedule]:
+    """By policy, one that keeps the zones' own bands as far as the policy's allow.
+
+    Room that a policy adds is kept for requests, so all that only widen share one schedule.
+    """
+    own, usual, found = portfolio.stores, make_schedule(portfolio), {}
+    for policy in policies:
+        bands = portfolio.under(policy).stores
+        low, high = (np.clip(x, bands.min_mwh, bands.max_mwh) for x in (own.min_mwh, own.max_mwh))
+        same = np.array_equal(low, own.min_mwh) and np.array_equal(high, own.max_mwh)
+        found[policy.name] = (
+            usual if same else make_schedule(portfolio.within(min_mwh=low, max_mwh=high))
+        )
+    return found
 
 
 def make_schedule(portfolio: Portfolio) -> Schedule:

@@ -35,6 +35,26 @@ class Feeder:
             prosumers=tuple(name for name in names if name in self.prosumers),
         )
 
+    def with_consumers(self, positions: Ints) -> "Feeder":
+        """With further aggregators at these buses, at a power factor of 1."""
+        return replace(
+            self,
+            aggregators=(*self.aggregators, *[""] * positions.size),
+            aggregator_positions=np.append(self.aggregator_positions, positions),
+            mvar_per_mw=np.append(self.mvar_per_mw, np.zeros(positions.size)),
+        )
+
+    def without_limits(self) -> "Feeder":
+        grid, most = self.grid, np.full(self.grid.buses.size, np.inf)
+        rating = np.full(grid.rating_mva.size, np.inf)
+        grid = replace(
+            grid, rating_mva=rating, min_voltage_pu=np.zeros(most.size), max_voltage_pu=most
+        )
+        supply = np.outer([-1, 1], most[grid.substations])
+        return replace(
+            self, grid=grid, max_import_mw=np.inf, max_export_mw=np.inf, supply_limits_mw=supply
+        )
+
     def drawn(self, consumption_mw: Floats) -> tuple[Floats, Floats]:
         """The aggregators' active and reactive power, by bus."""
         at = self.aggregator_positions

@@ -38,6 +38,7 @@ class Grid:
     shunt_mvar: Floats
     voltage_base: Floats  # a feeder's voltages and their limits, times this, are the true ones
     substation_voltage_pu: float = 1.0
+    shift_rad: Floats | float = 0.0  # of the phase, at a line's start. Only the DC flow has it
     joined: Mapping[int, int] = field(default_factory=dict)  # further numbers of a bus
 
     @property
@@ -56,7 +57,8 @@ class Grid:
 
     def by_bus(self, positions: Ints, values: Floats) -> Floats:
         """Sum the last axis of `values` into the buses at `positions`."""
-        total: Floats = values @ (positions[:, None] == np.arange(self.buses.size))
+        total = np.zeros((*np.shape(values)[:-1], self.buses.size))
+        np.add.at(total.T, positions, np.transpose(values))
         return total
 
     def graph(self) -> nx.MultiGraph:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from flexcosim.agents.grids.grid import Grid
+from flexcosim.agents.grids.paths import paths, supplied
 from flexcosim.agents.grids.power_flow import Flow
-from flexcosim.agents.grids.shift_factors import paths, supplied
 from flexcosim.protocols.wire import Floats
 
 

@@ -32,9 +32,13 @@ class Operation:
     kink_mw: Floats
     kink_cost: Floats
 
+    def block_costs(self, output_mw: Floats) -> Floats:
+        """By unit: what the dearer blocks add an hour to the cost at the bid."""
+        beyond = self.kink_cost * np.maximum(output_mw[self.kink_units] - self.kink_mw, 0)
+        return np.bincount(self.kink_units, beyond, output_mw.size).astype(np.float64)
+
     def block_cost(self, output_mw: Floats) -> float:
-        """What the dearer blocks add an hour to the cost at the bid."""
-        return float(self.kink_cost @ np.maximum(output_mw[self.kink_units] - self.kink_mw, 0))
+        return float(self.block_costs(output_mw).sum())
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from flexcosim.agents.market.schemes import MarketRules, Scheme
 from flexcosim.agents.solving.problem import Problem
 from flexcosim.protocols.bus import TSO, AgentError, Conversation, T, Unanswered, tell
 from flexcosim.protocols.fallbacks import Rule, fall_back
+from flexcosim.protocols.market.day_messages import DayClearing, DayOpening, ExpectedPrice
 from flexcosim.protocols.market.messages import (
     BidCurve,
     Clearing,
@@ -36,7 +37,16 @@ class MarketOperator(Agent):
         self.name, self._scheme = name, scheme(dsos, rules)
 
     def handlers(self) -> Handlers:
-        return {FlexRequest: self._clear, NodalPrices: lambda _: None}
+        return {DayOpening: self._clear_day, FlexRequest: self._clear, NodalPrices: lambda _: None}
+
+    def _clear_day(self, opening: DayOpening) -> Conversation[DayClearing]:
+        """If a party falls silent this has no answer, and the wholesale price stands."""
+        mechanism = type(self._scheme).day_mechanism
+        if mechanism is None:
+            raise AgentError(f"{type(self._scheme).__name__} cannot clear a day")
+        prices = zip(opening.dsos, opening.price, strict=True)
+        yield from tell({dso: ExpectedPrice(price=price) for dso, price in prices})
+        return (yield from mechanism(opening, self._scheme.rules.day))
 
     def _clear(self, request: FlexRequest) -> Conversation[None]:
         try:

@@ -6,6 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
+from flexcosim.agents.market.day_ahead import (
+    DayMechanism,
+    DayRules,
+    by_consensus,
+    by_offers,
+    by_stacking,
+)
 from flexcosim.agents.plugins import Registry
 from flexcosim.agents.solving.problem import Problem, stack
 from flexcosim.agents.solving.solver import Solver
@@ -35,6 +42,7 @@ class MarketRules:
     unserved_price: float
     admm: AdmmSettings
     curve_steps: int
+    day: DayRules
 
 
 class Scheme:
@@ -43,6 +51,9 @@ class Scheme:
     discloses: ClassVar[bool] = False  # whether parties hand over their private problems
     buys_from_dsos: ClassVar[bool] = True
     holds_schedule: ClassVar[bool] = False  # whether each DSO first balances its own grid
+    keeps_feeder_limits: ClassVar[bool] = True
+    plans_devices: ClassVar[bool] = True  # or else they keep their baselines
+    day_mechanism: ClassVar[DayMechanism | None] = None  # without one, the day is not cleared
 
     def __init__(self, dsos: Sequence[str], rules: MarketRules) -> None:
         self.dsos, self.rules = tuple(dsos), rules
@@ -69,6 +80,8 @@ class Scheme:
 class Admm(Scheme):
     """Prices and quantities go back and forth until both sides agree."""
 
+    day_mechanism = by_consensus
+
     def __init__(self, dsos: Sequence[str], rules: MarketRules) -> None:
         super().__init__(dsos, rules)
         self._start = cold_start(len(dsos), rules.admm)
@@ -86,6 +99,7 @@ class Monolithic(Scheme):
     """One planner stacks everybody's problem and joins their interfaces."""
 
     discloses = True
+    day_mechanism = by_stacking
 
     def __init__(self, dsos: Sequence[str], rules: MarketRules) -> None:
         super().__init__(dsos, rules)
@@ -126,8 +140,26 @@ class SharedBalancing(TsoOnly):
     holds_schedule = True
 
 
+class PriceFollowing(TsoOnly):
+    """Each aggregator answers the wholesale price alone, and nobody keeps the feeders' limits."""
+
+    keeps_feeder_limits = False
+
+
+class Uncoordinated(PriceFollowing):
+    """Devices keep their baselines, and nobody keeps the feeders' limits."""
+
+    plans_devices = False
+
+
+class Ideal(TsoOnly):
+    """One planner knows everything and the true future. It needs no market, and no agents."""
+
+
 class Hierarchical(Scheme):
     """Each DSO sends one grid-safe curve, the TSO clears, and orders go down."""
+
+    day_mechanism = by_offers
 
     def clear(self) -> Conversation[Clearing]:
         curves = yield from self.curves(self.rules.curve_steps)
@@ -170,6 +202,9 @@ SCHEMES = Registry[type[Scheme]](
         "tso-direct": TsoDirect,
         "shared-balancing": SharedBalancing,
         "tso-only": TsoOnly,
+        "price-following": PriceFollowing,
+        "uncoordinated": Uncoordinated,
+        "ideal": Ideal,
     },
     Scheme,
 )

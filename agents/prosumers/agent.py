@@ -12,6 +12,7 @@ from flexcosim.protocols.local.messages import (
     DeviceState,
     Gate,
     ScheduleRequest,
+    SolverSlack,
     Stage,
 )
 from flexcosim.protocols.market.messages import Activation, BidCurve, BidRequest
@@ -52,7 +53,7 @@ class Prosumers(Agent):
     def handlers(self) -> Handlers:
         return {
             HomesForecast: self._on_forecast,
-            PrognosisRequest: lambda _: Prognosis(power_mw=self._plan_mw),
+            PrognosisRequest: self._report_plan,
             ScheduleRequest: lambda _: DeviceSchedule(low_mw=self._plan_mw, high_mw=self._plan_mw),
             ShiftRequest: self._reschedule,
             AdjustRequest: self._adjust,
@@ -68,6 +69,9 @@ class Prosumers(Agent):
         self._shifted_mw = self._rest_mw = self._price = np.zeros(day.periods)
         self._payments = self._model.payments(self._price)
 
+    def _report_plan(self, _: PrognosisRequest) -> Prognosis:
+        return Prognosis(power_mw=np.append(self._plan_mw, self._model.day.ahead_mw))
+
     def _on_state(self, state: DeviceState) -> None:
         self._slot, self._power_mw, self._adjusted = state.slot, self._plan_mw[state.slot], False
 
@@ -76,12 +80,12 @@ class Prosumers(Agent):
             yield from fall_back(Rule.OWN_REFERENCE, filter(None, [self._parent]))
             yield from self._adjust(AdjustRequest(slot=self._slot, price=None))
 
-    def _reschedule(self, request: ShiftRequest) -> ShiftPlan:
+    def _reschedule(self, request: ShiftRequest) -> Conversation[ShiftPlan]:
         model, subject = self._model, f"the rescheduling of {self.name}"
         if request.price is not None:
             self._price = request.price
         self._payments, prices = model.payments(self._price), model.load_prices(self._price)
-        self._starts, gap = model.reschedule(request.request_mw, self._price, subject)
+        self._starts, gap, slack = model.reschedule(request.request_mw, self._price, subject)
         shifted = model.appliances_mw(model.day.start) - model.appliances_mw(self._starts)
         self._rest_mw = request.request_mw - shifted
         expected = np.array(
@@ -89,6 +93,7 @@ class Prosumers(Agent):
         )
         self._plan_mw = model.baseline_mw - shifted - expected
         self._shifted_mw = shifted
+        yield from tell({PLANT: SolverSlack(problem="rescheduling", amount=slack)})
         return ShiftPlan(day_ahead_mw=shifted, real_time_mw=expected, gap=gap)
 
     def _adjust(self, now: AdjustRequest) -> Conversation[None]:

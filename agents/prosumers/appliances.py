@@ -16,6 +16,7 @@ from flexcosim.protocols.rescheduling.messages import HomesForecast
 from flexcosim.protocols.wire import Floats, Ints
 
 _KW = 1000.0
+_GOLDEN = 0.6180339887
 # Starts that the search tries, beyond one an appliance; and the most that HiGHS is given. In a
 # larger problem it gets the search's, and the LP stays the bound.
 _MOST_SEARCHED, _MOST_BRANCHED = 1200, 4000
@@ -36,6 +37,7 @@ class ApplianceModel:
 
     def __init__(self, day: HomesForecast, rules: ProsumerRules) -> None:
         self.day, self._rules = day, rules
+        self._adjusted_slots: dict[str, Ints] = {}  # of each step up and down
         self.loads_mw, lowest, highest = (
             mw.reshape(-1, day.periods) for mw in (day.baseline_mw, day.min_mw, day.max_mw)
         )
@@ -65,18 +67,25 @@ class ApplianceModel:
         given = self.day.price[:, None]
         return np.where(np.isnan(given), self._rules.payment_share * np.abs(price), given)
 
-    def adjust(self, slot: int, wanted_mw: float, prices: Floats) -> Floats:
+    def adjust(
+        self, slot: int, wanted_mw: float, prices: Floats, most_price: float | None = None
+    ) -> Floats:
         """Each load's flexibility: the cheapest first, while that costs less than the mismatch."""
         room = (self._up_mw if wanted_mw > 0 else self._down_mw)[:, slot]
-        steps = Steps(room * (prices < self._rules.mismatch_price), prices)
+        steps = Steps(room * (prices < (most_price or self._rules.mismatch_price)), prices)
         most = self._rules.real_time_share * self.baseline_mw[slot]
         return np.asarray(np.sign(wanted_mw) * steps.fill(min(abs(wanted_mw), most)))
 
-    def reschedule(self, request_mw: Floats, price: Floats, subject: str) -> tuple[Ints, float]:
-        """Each appliance's start, allowing for what real time can still do; and the gap reached."""
+    def reschedule(
+        self, request_mw: Floats, price: Floats, subject: str
+    ) -> tuple[Ints, float, float]:
+        """Each appliance's start, allowing for what real time can still do.
+
+        With it come the gap reached, as a share and in money.
+        """
         day, effort = self.day, self._rules.effort
         if not day.start.size:
-            return day.start, 0.0
+            return day.start, 0.0, 0.0
         choices, prices = self._choices(price), self.load_prices(price)
         request = _KW * (request_mw - self.appliances_mw(day.start))
         problem = self._problem(choices, request, prices)
@@ -92,7 +101,33 @@ class ApplianceModel:
             found, proven = solve_milp(problem, starts, effort, subject, first, lean=True)
             taken, cost = np.flatnonzero(found["starts"] > 0.5), found.objective
             bound = proven if whole else bound
-        return choices.start[taken], relative_gap(cost, bound)
+        return choices.start[taken], relative_gap(cost, bound), max(cost - bound, 0.0)
+
+    def planner_problem(self, price: Floats, real_time_price: Floats) -> Problem:
+        """Without a request: "power" is free, in MW, and "given" is the loads' part, in kW."""
+        usual_kw, prices = _KW * self.loads_mw.sum(axis=0), self.load_prices(real_time_price)
+        problem = self._problem(self._choices(price), usual_kw, prices)
+        problem.bound("mismatch", 0, 0)
+        problem.add_terms(problem.rows["request"], problem.add_variables("power", price.size), _KW)
+        rows = problem.add_rows("given", price.size)
+        problem.add_terms(rows, problem.add_variables("given", price.size), -1)
+        for name, sign in (("up", 1), ("down", -1)):
+            problem.add_terms(rows[self._adjusted_slots[name]], problem[name], sign)
+        return problem
+
+    def whole_starts(self, shares: Floats) -> tuple[Ints, Floats]:
+        """Each appliance's start, and the same as values of "starts", near these fractions.
+
+        Evenly spread thresholds keep like appliances from all going the same way.
+        """
+        choices, count = self._choices(np.zeros(self.day.periods)), self.day.start.size
+        thresholds = np.arange(count) + 0.01 + 0.98 * (np.arange(1, count + 1) * _GOLDEN % 1)
+        shares = np.maximum(shares, 0)
+        shares /= np.bincount(choices.owner, shares, count)[choices.owner]
+        taken = np.searchsorted(shares.cumsum(), thresholds)
+        too_many = choices.moved[taken].cumsum() > self._most_moved
+        taken[too_many] = np.flatnonzero(choices.start == self.day.start[choices.owner])[too_many]
+        return choices.start[taken], np.isin(np.arange(shares.size), taken).astype(float)
 
     def _choices(self, price: Floats) -> Choices:
         day = self.day
@@ -173,5 +208,6 @@ class ApplianceModel:
             used = problem.add_variables(
                 name, len(steps), 0, size, self._rules.hours * steps[:, 1] / _KW
             )
-            problem.add_terms(tracking[steps[:, 0].astype(int)], used, sign)
-            problem.add_terms(capped[steps[:, 0].astype(int)], used)
+            slots = self._adjusted_slots[name] = steps[:, 0].astype(int)
+            problem.add_terms(tracking[slots], used, sign)
+            problem.add_terms(capped[slots], used)

@@ -22,7 +22,8 @@ class Problem:
 
     Each line (a, b, c, d) of `cones` names four variables with `a b >= c^2 + d^2`. A cone with a
     weight relaxes an equation: its slack in `a`, times the weight, is power that does not exist.
-    Of each pair of variables in `exclusive`, at most one may be positive.
+    Of each pair of variables in `exclusive`, at most one may be positive. Rows in `lazy` seldom
+    bind, so the solver leaves each out until a solution breaks it.
 
     Build it, then change vectors and solve it as often as needed.
     """
@@ -42,6 +43,7 @@ class Problem:
         self.cones: Ints = np.empty((0, 4), np.int64)
         self.cone_weight: Floats = np.empty(0)
         self.exclusive: Ints = np.empty((0, 2), np.int64)
+        self.lazy: Ints = np.empty(0, np.int64)
 
     def __getitem__(self, name: str) -> Ints:
         return self.variables[name]
@@ -107,10 +109,17 @@ class Problem:
                 _claim(names, prefix + name, index + offset)
         for field in _VECTORS:
             self._append(field, getattr(other, field))
-        self._append("entry_rows", other.entry_rows + rows)
+        for field in ("entry_rows", "lazy"):
+            self._append(field, getattr(other, field) + rows)
         for field in ("entry_columns", "cones", "exclusive"):
             self._append(field, getattr(other, field) + columns)
         return Block(slice(columns, self.cost.size), slice(rows, self.row_lower.size))
+
+    def update(self, block: "Block", other: "Problem") -> None:
+        """Take the costs and bounds of a problem that was included at `block`."""
+        for field in _BY_COLUMN:
+            getattr(self, field)[block.columns] = getattr(other, field)
+        self.row_lower[block.rows], self.row_upper[block.rows] = other.row_lower, other.row_upper
 
     def copy(self) -> "Problem":
         twin = Problem()
@@ -130,6 +139,7 @@ class Problem:
         for field in _VECTORS:
             setattr(whole, field, np.tile(getattr(self, field), times))
         whole.entry_rows = shifted(self.entry_rows, rows).ravel()
+        whole.lazy = shifted(self.lazy, rows).ravel()
         whole.entry_columns = shifted(self.entry_columns, columns).ravel()
         whole.cones = shifted(self.cones, columns).reshape(-1, 4)
         whole.exclusive = shifted(self.exclusive, columns).reshape(-1, 2)
@@ -188,6 +198,11 @@ class Solution:
     @property
     def objective(self) -> float:
         return self.problem.objective(self.values)
+
+    @property
+    def slack(self) -> float:
+        """What deciding the exclusive pairs may have cost above the optimum."""
+        return max(self.objective - (self.relaxed or self).objective, 0.0)
 
     def cost_of(self, name: str) -> float:
         """The part of the objective that lies on these variables."""

@@ -28,6 +28,22 @@ class Solver:
     def solve(self) -> Solution:
         """The optimum of the convex problem: cones relaxed, exclusive pairs free."""
         problem = self.problem
+        while (lazy := problem.lazy).size:
+            lower, upper = problem.row_lower[lazy], problem.row_upper[lazy]
+            problem.row_lower[lazy], problem.row_upper[lazy] = -np.inf, np.inf
+            try:
+                solution = self._solve()
+            finally:
+                problem.row_lower[lazy], problem.row_upper[lazy] = lower, upper
+            values = problem.row_values(solution.values)[lazy]
+            kept = (lower - _ROUNDING <= values) & (values <= upper + _ROUNDING)
+            if kept.all():
+                return solution
+            problem.lazy = lazy[kept]
+        return self._solve()
+
+    def _solve(self) -> Solution:
+        problem = self.problem
         barrier = self._central or problem.curvature.any()
         kind = Clarabel if len(problem.cones) else Piqp if barrier else Highs
         try:

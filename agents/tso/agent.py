@@ -1,31 +1,47 @@
 """The transmission system operator: schedules Gencos the day before, and buys flexibility."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from flexcosim.agents.agent import Agent, Handlers, State
+from flexcosim.agents.grids.dc_flow import DcFlow
 from flexcosim.agents.grids.grid import Grid
 from flexcosim.agents.grids.units import Units, limit_units, price_units
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.solving.solver import Solver
 from flexcosim.agents.solving.terms import add_bid_curves
+from flexcosim.agents.tso.day_ahead import GencoSchedule
 from flexcosim.agents.tso.transmission import (
     allow_last_resort,
-    limit_ramps,
     transmission_problem,
 )
+from flexcosim.agents.tso.window import Window
 from flexcosim.protocols.bus import MARKET, PLANT, AgentError, Conversation, ask_some, tell
 from flexcosim.protocols.fallbacks import Rule, ask_or, fall_back
 from flexcosim.protocols.hierarchy.messages import PriceOutlook, Prognosis, PrognosisRequest
 from flexcosim.protocols.local.messages import (
     BalancingPrices,
+    DayAheadPrices,
     Gate,
     GridForecast,
     GridSetpoints,
     Nowcast,
     Stage,
     Telemetry,
+)
+from flexcosim.protocols.market.day_messages import (
+    BaselineImport,
+    BaselineRequest,
+    DayAcceptance,
+    DayBids,
+    DayClearing,
+    DayDisclosureRequest,
+    DayOpening,
+    DayProposal,
+    DaySignal,
+    DaySolution,
 )
 from flexcosim.protocols.market.messages import (
     Acceptance,
@@ -47,6 +63,15 @@ from flexcosim.protocols.wire import Floats, Ints, Role
 _NOISE_MW = 1e-5
 
 
+@dataclass(frozen=True)
+class TsoRules:
+    hours: float  # of a PTU
+    unserved_price: float
+    window_ptus: int  # 0 for none
+    memory: float  # the share of a forecast error that is left a PTU later
+    clears_day: bool
+
+
 class Tso(Agent):
     """Of each DSO it knows the name and the position of the coupling bus."""
 
@@ -58,12 +83,17 @@ class Tso(Agent):
     _dsos: list[str]
     _couplings: Ints
     _problem: Problem
-    _blank: Problem
+    _flow: DcFlow
+    _rules: TsoRules
     _solver: Solver
     # Of the day.
     _day: GridForecast
-    _prognoses: dict[str, Prognosis]
+    _gencos: GencoSchedule
+    _trading: Ints  # the DSOs that take part in clearing the day
+    _imports_mw: Floats  # DSO by PTU, as they have announced
+    _forecast_mw: Floats  # of the demand, PTU by bus
     _schedule_mw: Floats
+    _window: Window | None
     # Of the PTU.
     _now: Nowcast
     _output_mw: Floats | None  # in the PTU before
@@ -82,14 +112,13 @@ class Tso(Agent):
         grid: Grid,
         units: Units,
         couplings: Mapping[str, int],
-        unserved_price: float,
+        rules: TsoRules,
     ) -> None:
-        self.name, self._grid, self._units = name, grid, units
+        self.name, self._grid, self._units, self._rules = name, grid, units, rules
         self._dsos = list(couplings)
         self._couplings = np.array(list(couplings.values()), np.int64)
-        self._problem = transmission_problem(grid, units, self._couplings, unserved_price)
-        self._blank = self._problem.copy()
-        self._solver = Solver(self._problem, "the TSO's market problem")
+        self._problem = transmission_problem(grid, units, self._couplings, rules.unserved_price)
+        self._flow = DcFlow(grid)
         self._output_mw = None
         self._market_prices = None
 
@@ -98,6 +127,12 @@ class Tso(Agent):
             GridForecast: self._on_forecast,
             Nowcast: self._on_nowcast,
             Gate: self._on_gate,
+            DaySignal: self._propose_day,
+            DayBids: self._accept_day,
+            DayDisclosureRequest: self._disclose_day,
+            DaySolution: lambda part: self._gencos.adopt(
+                part.values, part.duals, self._rules.hours
+            ),
             PriceSignal: self._propose,
             Choice: self._choose,
             Bids: self._accept,
@@ -128,39 +163,80 @@ class Tso(Agent):
         return stages[gate.stage]()
 
     def _schedule_day(self) -> Conversation[None]:
-        """The baseline: least-cost dispatch of the forecast, within line and ramp limits."""
-        day, units = self._day, self._units
-        periods = len(day.load_mw)
-        self._prognoses = prognoses = yield from ask_or(
+        """Least-cost dispatch of the forecast, within line and ramp limits."""
+        day, rules, periods = self._day, self._rules, len(self._day.load_mw)
+        grid = self._grid, self._flow, self._units, self._couplings
+        self._gencos = gencos = GencoSchedule(*grid, rules.unserved_price, day, self._output_mw)
+        cleared = (yield from self._clear_day()) if rules.clears_day else None
+        prognoses = yield from ask_or(
             dict.fromkeys(self._dsos, PrognosisRequest()),
             Prognosis,
             Rule.NOTHING_SCHEDULED,
             lambda _: Prognosis(power_mw=np.zeros(periods)),
         )
-        imports = np.array([prognoses[dso].power_mw for dso in self._dsos]).reshape(-1, periods)
-        demand = day.load_mw + self._grid.by_bus(self._couplings, imports.T)
-        lowest = np.where(units.scheduled_by_owner, day.output_mw, day.min_mw)
-        highest = np.where(units.scheduled_by_owner, day.output_mw, day.max_mw)
+        self._imports_mw = np.reshape([told.power_mw for told in prognoses.values()], (-1, periods))
+        self._forecast_mw = day.load_mw + self._grid.by_bus(self._couplings, self._imports_mw.T)
+        gencos.serve(self._imports_mw)
+        self._schedule_mw, self._window = gencos.output_mw, None
+        if rules.window_ptus and np.isfinite(self._units.ramp_mw).any():
+            terms = rules.window_ptus, rules.memory, rules.unserved_price
+            self._window = Window(self._problem, gencos.model, self._units, *terms)
+        self._solver = Solver(self._problem, "the TSO's market problem")
+        if self._dsos:
+            spare = (gencos.spare_mw(self._imports_mw, sign) for sign in (-1, 1))
+            by_dso = zip(self._dsos, self._outlook(cleared).T, *spare, strict=True)
+            yield from tell(
+                {n: PriceOutlook(price=p, below_mw=down, above_mw=up) for n, p, down, up in by_dso}
+            )
 
-        problem = self._blank.repeated(periods)
-        limit_units(problem, lowest, lowest, highest)
-        price_units(problem, day.bid, day.down_bid)
-        limit_ramps(problem, units, self._output_mw)
-        problem.equate("demand", demand)
-        problem.bound("flexibility", 0, 0)
-        generation = self._grid.by_bus(units.positions, highest)
-        allow_last_resort(problem, demand, generation + np.maximum(-demand, 0))
-        solution = Solver(problem, "the TSO's day-ahead schedule").solve()
-        self._schedule_mw = solution["output"]
-
-        # A binding ramp or a shortage makes a dual spike, which says little about real time.
-        span = day.down_bid.min(axis=1, keepdims=True), day.bid.max(axis=1, keepdims=True)
-        prices = np.clip(solution.dual("demand")[:, self._couplings], *span)
-        # A rebound can go either way, so its price is expected midway between up and down.
+    def _outlook(self, cleared: Floats | None) -> Floats:
+        """A rebound can go either way, so its price is expected midway between up and down."""
+        day = self._day
         running = self._schedule_mw > day.min_mw + 1e-6
-        down = np.where(running, day.down_bid, span[0]).max(axis=1, keepdims=True)
-        prices = np.minimum(prices, (prices + down) / 2)
-        yield from tell({dso: PriceOutlook(price=prices[:, i]) for i, dso in enumerate(self._dsos)})
+        lowest = day.down_bid.min(axis=1, keepdims=True)
+        down = np.where(running, day.down_bid, lowest).max(axis=1, keepdims=True)
+        if cleared is None:
+            prices = self._within_bids(self._gencos.price)
+            return np.asarray(np.minimum(prices, (prices + down) / 2))
+        # Devices set a cleared price between two Gencos' bids, so only the spread comes off it.
+        up = np.where(running, day.bid, lowest).max(axis=1, keepdims=True)
+        return np.asarray(self._within_bids(cleared) - (up - down) / 2)
+
+    def _within_bids(self, price: Floats) -> Floats:
+        """At the DSOs' buses. A binding ramp or a shortage makes a spike, which says little."""
+        span = self._day.down_bid.min(axis=1), self._day.bid.max(axis=1)
+        return np.asarray(np.clip(price[:, self._couplings].T, *span).T)
+
+    def _clear_day(self) -> Conversation[Floats | None]:
+        """Returns the cleared prices, PTU by bus; or None if the wholesale price stands."""
+        told = yield from ask_some(dict.fromkeys(self._dsos, BaselineRequest()), BaselineImport)
+        self._trading = np.flatnonzero([dso in told for dso in self._dsos])
+        imports = np.zeros((len(self._dsos), len(self._day.load_mw)))
+        for at, baseline in zip(self._trading, told.values(), strict=True):
+            imports[at] = baseline.import_mw
+        self._gencos.serve(imports)
+        clearing = DayClearing(rounds=0, converged=True)
+        if told:
+            price = self._within_bids(self._gencos.price).T[self._trading]
+            opening = DayOpening(dsos=tuple(told), import_mw=imports[self._trading], price=price)
+            if not (answers := (yield from ask_some({MARKET: opening}, DayClearing))):
+                yield from fall_back(Rule.DAY_NOT_CLEARED, [MARKET])
+                return None
+            clearing = answers[MARKET]
+        price = self._gencos.price
+        yield from tell({PLANT: DayAheadPrices(price=price[: self._day.periods], **dict(clearing))})
+        return price
+
+    def _propose_day(self, signal: DaySignal) -> DayProposal:
+        return DayProposal(import_mw=self._gencos.propose(signal, self._trading))
+
+    def _accept_day(self, bids: DayBids) -> DayAcceptance:
+        taken = self._gencos.accept(bids.offers, self._trading, self._rules.hours)
+        price = self._gencos.price.T[self._couplings[self._trading]]
+        return DayAcceptance(import_mw=taken, price=price)
+
+    def _disclose_day(self, _: DayDisclosureRequest) -> Disclosure:
+        return Disclosure(problem=self._gencos.disclose(self._trading, self._rules.hours).pack())
 
     def _open_market(self) -> Conversation[None]:
         day, now, units = self._day, self._now, self._units
@@ -177,6 +253,8 @@ class Tso(Agent):
         limit_units(self._problem, self._reference_mw, lowest, highest)
         price_units(self._problem, day.bid[now.slot], day.down_bid[now.slot])
         self._problem.equate("demand", self._demand_mw)
+        if self._window:
+            self._window.move(day, now, self._schedule_mw, self._forecast_mw, self._demand_mw)
         self._market_prices, self._cleared = None, False
         need = self._demand_mw.sum() - self._reference_mw.sum()
         yield from tell({MARKET: FlexRequest(need_mw=need, absent=absent)})
@@ -192,8 +270,8 @@ class Tso(Agent):
         yield from fall_back(Rule.SCHEDULE_ASSUMED, absent)
         self._positions_mw = np.array(
             [
-                told[dso].import_mw if dso in told else prognosis.power_mw[self._now.slot]
-                for dso, prognosis in self._prognoses.items()
+                told[dso].import_mw if dso in told else announced[self._now.slot]
+                for dso, announced in zip(self._dsos, self._imports_mw, strict=True)
             ]
         )
         self._most_mw = np.array([np.inf if dso in told else 0.0 for dso in self._dsos])

@@ -1,11 +1,12 @@
 """The TSO's problem for one PTU (Jiang et al., eq. 12-18). Its objective is a cost per hour."""
 
+from typing import Any
+
 import numpy as np
 from pyomo.environ import ConcreteModel, Constraint, NonNegativeReals, Var
 
 from flexcosim.agents.grids.grid import Grid
-from flexcosim.agents.grids.shift_factors import shift_factors
-from flexcosim.agents.grids.units import Units, add_redispatch
+from flexcosim.agents.grids.units import Units, add_redispatch, price_blocks
 from flexcosim.agents.solving.compile import compile_model
 from flexcosim.agents.solving.problem import Problem
 from flexcosim.protocols.wire import Floats, Ints
@@ -18,39 +19,50 @@ def transmission_problem(
     model = ConcreteModel()
     add_redispatch(model, units)
     balance_buses(model, grid, units, couplings)
-    limit_lines(model, grid)
+    carry_flows(model, grid)
     problem = compile_model(model)
     problem.cost[problem["unserved"]] = problem.cost[problem["surplus"]] = unserved_price
+    problem.bound("line_mw", -grid.rating_mva, grid.rating_mva)  # eq. 18
+    slack = problem["angle"][grid.substations]
+    problem.lower[slack] = problem.upper[slack] = 0
+    price_blocks(problem, units, problem["output"], 1.0)
     return problem
 
 
 def balance_buses(model: ConcreteModel, grid: Grid, units: Units, couplings: Ints) -> None:
-    """Supply less injection meets demand at each bus, and injections sum to zero (eq. 13-14)."""
+    """Supply and what the lines bring meet demand at each bus (eq. 13-14)."""
     buses = range(grid.buses.size)
     model.flexibility = Var(range(couplings.size))
-    model.injection = Var(buses)
+    model.line_mw = Var(range(grid.line_from.size))
     model.unserved = Var(buses, domain=NonNegativeReals)
     model.surplus = Var(buses, domain=NonNegativeReals)
 
     def demand(m: ConcreteModel, bus: int) -> object:
-        generated = sum(m.output[unit] for unit in units.at(bus))
-        bought = sum(m.flexibility[dso] for dso in np.flatnonzero(couplings == bus).tolist())
-        return generated + bought + m.unserved[bus] - m.surplus[bus] - m.injection[bus] == 0
+        def at(positions: Ints, variables: Var) -> Any:
+            return sum(variables[i] for i in np.flatnonzero(positions == bus).tolist())
+
+        supplied = at(units.positions, m.output) + at(couplings, m.flexibility)
+        arriving = at(grid.line_to, m.line_mw) - at(grid.line_from, m.line_mw)
+        return supplied + arriving + m.unserved[bus] - m.surplus[bus] == 0
 
     model.demand = Constraint(buses, rule=demand)
-    model.balance = Constraint(expr=sum(model.injection.values()) == 0)
 
 
-def limit_lines(model: ConcreteModel, grid: Grid) -> None:
-    """-rating <= shift factors x injections <= rating, on each line that has one (eq. 18)."""
-    factors = shift_factors(grid)
+def carry_flows(model: ConcreteModel, grid: Grid) -> None:
+    """reactance x flow = angle at the start - angle at the end - phase shift.
+
+    Angles count in the median reactance, so that they are of the size of the flows.
+    """
+    model.angle = Var(range(grid.buses.size))
+    unit = float(np.median(np.abs(grid.reactance_pu))) if grid.line_from.size else 1.0
+    shift = np.broadcast_to(grid.shift_rad, grid.line_from.shape)
 
     def flow(m: ConcreteModel, line: int) -> object:
-        rating = float(grid.rating_mva[line])
-        buses = np.flatnonzero(factors[line]).tolist()
-        return -rating, sum(float(factors[line, bus]) * m.injection[bus] for bus in buses), rating
+        across = m.angle[int(grid.line_from[line])] - m.angle[int(grid.line_to[line])]
+        carried = float(grid.reactance_pu[line]) / unit * m.line_mw[line]
+        return across - carried == float(shift[line]) / unit
 
-    model.flow = Constraint(np.flatnonzero(np.isfinite(grid.rating_mva)).tolist(), rule=flow)
+    model.flow = Constraint(range(grid.line_from.size), rule=flow)
 
 
 def allow_last_resort(problem: Problem, most_demand_mw: Floats, most_supply_mw: Floats) -> None:
@@ -59,12 +71,10 @@ def allow_last_resort(problem: Problem, most_demand_mw: Floats, most_supply_mw: 
     problem.bound("surplus", 0, np.maximum(most_supply_mw, 0))
 
 
-def limit_ramps(day: Problem, units: Units, last_mw: Floats | None) -> None:
-    """-ramp <= change of output <= ramp between PTUs (eq. 16), for units that the TSO schedules."""
-    ramped = ~units.scheduled_by_owner & np.isfinite(units.ramp_mw)
-    output, ramp = day["output"][:, ramped], units.ramp_mw[ramped]
-    rows = day.add_rows("ramp", output[1:].shape, -ramp, ramp)
-    day.add_terms(rows, output[1:])
-    day.add_terms(rows, output[:-1], -1)
-    if last_mw is not None:
-        day.lower[output[0]], day.upper[output[0]] = last_mw[ramped] - ramp, last_mw[ramped] + ramp
+def limit_ramps(problem: Problem, name: str, output: Ints, ramp_mw: Floats) -> None:
+    """-ramp <= change of output <= ramp between PTUs (eq. 16). `output` is PTU by unit."""
+    ramped = np.isfinite(ramp_mw)
+    output, ramp = output[:, ramped], ramp_mw[ramped]
+    rows = problem.add_rows(name, output[1:].shape, -ramp, ramp)
+    problem.add_terms(rows, output[1:])
+    problem.add_terms(rows, output[:-1], -1)

@@ -169,6 +169,8 @@ class PriceOutlook(Message):
 
     routes: ClassVar[frozenset[Route]] = between(Role.TSO, Role.DSO)
     price: FloatField
+    below_mw: FloatField  # how far the DSO can count on leaving its position
+    above_mw: FloatField
 
 
 class RecoveryTerms(Message):

@@ -46,12 +46,13 @@ class PortfolioForecast(Message):
     """An FSP's own resources on the coming day, its choices, and the requests that may come."""
 
     routes: ClassVar[frozenset[Route]] = _TO_FSP
+    periods: int  # of the day, and of the requests. The rest reaches into the hours after it
     envelope: Envelope
     links: Links
     min_mw: FloatField  # its connection limit, by PTU
     max_mw: FloatField
     energy_price: FloatField
-    goes_on: bool  # whether another day follows
+    goes_on: bool  # whether another day follows that it cannot see
     imbalance_price: float | None  # the day's mean magnitude
     policies: tuple[Policy, ...]
     purchases: tuple[Purchase, ...]

@@ -73,9 +73,14 @@ class MeritOrderReport(Message):
 
 
 class GridForecast(Message):
-    """An operator's outlook on its own grid for the coming day. The first axis is the PTU."""
+    """An operator's outlook on its own grid, for the coming day and the hours after it.
+
+    The first axis is the PTU.
+    """
 
     routes: ClassVar[frozenset[Route]] = between(Role.PLANT, _OPERATORS)
+    periods: int  # of the day itself, in which plans bind
+    ends_day: IntField
     energy_price: FloatField
     reserve_up_price: FloatField | None  # per MW and hour
     reserve_down_price: FloatField | None
@@ -109,6 +114,7 @@ class GridSetpoints(Message):
     output_mvar: FloatField
     unserved_mw: FloatField  # by bus: load that is shed
     surplus_mw: FloatField  # by bus: generation that is dumped
+    sale_cost: float = 0.0  # per hour, of a DSO's move from its position, at its resources' bids
 
 
 class DsoSchedule(Message):
@@ -122,8 +128,34 @@ class DsoSchedule(Message):
     unserved_mw: FloatField  # by bus, as are the next two
     price: FloatField
     congestion_price: FloatField
-    cost: float
+    cost: float  # of the day itself
     gap: float
+    slack: float  # the gap in money
+
+
+class DayAheadPrices(Message):
+    """The TSO publishes the prices of a cleared day, PTU by bus."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.TSO, Role.PLANT)
+    price: FloatField
+    rounds: int
+    converged: bool
+
+
+class SolverSlack(Message):
+    """What a party's plan may cost above the optimum of its own problem, in money."""
+
+    routes: ClassVar[frozenset[Route]] = between(PARTIES, Role.PLANT)
+    problem: str
+    amount: float
+
+
+class Concession(Message):
+    """No plan that a DSO found keeps all its limits. `cause` names the one that gives most."""
+
+    routes: ClassVar[frozenset[Route]] = between(Role.DSO, Role.PLANT)
+    slot: int
+    cause: str
 
 
 class Envelope(Payload):
@@ -155,6 +187,7 @@ class DeviceForecast(Message):
     """An aggregator's own devices report their envelope for the coming day, if it has any."""
 
     routes: ClassVar[frozenset[Route]] = between(Role.PLANT, Role.AGGREGATOR)
+    ahead: int = 0  # the PTUs by which it reaches past the day
     envelope: Envelope | None
     min_mw: FloatField  # its connection limit, by PTU
     max_mw: FloatField

@@ -1,5 +1,7 @@
 """An optimisation problem as plain data, for the monolithic benchmark."""
 
+import numpy as np
+
 from flexcosim.protocols.wire import FloatField, IntField, Payload
 
 
@@ -20,3 +22,4 @@ class SparseProblem(Payload):
     cones: IntField
     cone_weight: FloatField
     exclusive: IntField
+    lazy: IntField = np.empty(0, np.int64)

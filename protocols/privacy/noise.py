@@ -104,5 +104,5 @@ class Noise:
         return Offer(**dict(offer) | {"baseline_mw": baseline, "lower": lower, "upper": upper})
 
     def _add(self, profiles_mw: Floats) -> Floats:
-        self._releases += profiles_mw.size // self._rules.periods
+        self._releases += -(-profiles_mw.size // self._rules.periods)
         return profiles_mw + self._rng.laplace(0, self._scale_mw, profiles_mw.shape)

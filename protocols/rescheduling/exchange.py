@@ -35,27 +35,34 @@ class Rescheduling:
     def __init__(self, names: Sequence[str], rules: ShiftRules) -> None:
         self.names, self._rules = tuple(names), rules
 
-    def open_day(self, periods: int) -> Conversation[Floats]:
-        """Returns the baselines."""
-        self._baseline_mw = self._given_mw = self._requests_mw = np.zeros(
-            (len(self.names), periods)
-        )
+    @property
+    def exhausted(self) -> bool:
+        return self.rounds == self._rules.max_rounds
+
+    def open_day(self, periods: int, ahead: int = 0) -> Conversation[Floats]:
+        """Returns the baselines of the day. `ahead_mw` has those of the hours after it."""
+        nothing = np.zeros((len(self.names), periods))
+        self._baseline_mw = self._given_mw = self._requests_mw = nothing
+        self.ahead_mw = np.zeros((len(self.names), ahead))
         self._baseline_mw = yield from self.prognoses(Rule.NOTHING_SCHEDULED)
         self._prices: list[Floats] = []
         self.rounds = 0
         return self._baseline_mw
 
     def prognoses(self, rule: Rule = Rule.LAST_PLAN) -> Conversation[Floats]:
-        known = dict(zip(self.names, self._baseline_mw - self._given_mw, strict=True))
+        plans = np.hstack([self._baseline_mw - self._given_mw, self.ahead_mw])
+        known = dict(zip(self.names, plans, strict=True))
         requests = dict.fromkeys(self.names, PrognosisRequest())
         replies = yield from ask_or(
             requests, Prognosis, rule, lambda n: Prognosis(power_mw=known[n])
         )
-        return np.reshape([reply.power_mw for reply in replies.values()], self._given_mw.shape)
+        told = np.reshape([reply.power_mw for reply in replies.values()], plans.shape)
+        day, self.ahead_mw = np.hsplit(told, [self._given_mw.shape[1]])
+        return np.asarray(day)
 
     def request(self, nodal: Floats | None) -> Conversation[Floats | None]:
         """One round at these prices. Returns the new profiles, or None once all is settled."""
-        if self.rounds == self._rules.max_rounds:
+        if self.exhausted:
             return None
         if nodal is not None:
             self._prices.append(nodal)

@@ -1,7 +1,8 @@
 """Series as arrays, and random draws that depend on the seed and a name, and on nothing else."""
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +11,7 @@ from flexcosim.protocols.wire import Floats
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.horizon import Horizon
 from flexcosim.sims.readers.keys import ListSeries, Series, SyntheticSeries
+from flexcosim.sims.scenario.schema import Scenario
 from flexcosim.sims.scenario.synthetic import synthetic
 
 
@@ -18,6 +20,17 @@ class Draws:
     horizon: Horizon
     seed: int
     error_hours: float
+    beyond: Mapping[str, list[float]] = field(default_factory=dict)  # by key: past the run
+
+    @classmethod
+    def of(cls, scenario: Scenario, horizon: Horizon) -> "Draws":
+        forecasts = scenario.forecasts
+        return cls(horizon, scenario.seed, forecasts.error_hours, forecasts.beyond)
+
+    @property
+    def memory(self) -> float:
+        """The share of a forecast error that is left a PTU later."""
+        return float(np.exp(-self.horizon.hours / self.error_hours)) if self.error_hours else 0.0
 
     def stream(self, *names: str) -> np.random.Generator:
         digest = hashlib.sha256("/".join(names).encode()).digest()
@@ -26,7 +39,7 @@ class Draws:
     def errors(self, deviation: float, *names: str) -> Floats:
         """A stationary AR(1) process. A longer horizon leaves its earlier values as they were."""
         errors = self.stream("error", *names).standard_normal(len(self.horizon))
-        memory = np.exp(-self.horizon.hours / self.error_hours) if self.error_hours else 0.0
+        memory = self.memory
         for ptu in range(1, errors.size):
             errors[ptu] = memory * errors[ptu - 1] + np.sqrt(1 - memory**2) * errors[ptu]
         return deviation * errors
@@ -37,9 +50,13 @@ class Draws:
         """A value for each PTU, refused by `key` if it leaves the range."""
         if isinstance(spec, SyntheticSeries):
             values = spec.scale * synthetic(spec.synthetic, self.horizon) + spec.offset
+        elif isinstance(spec, ListSeries):
+            values = self._continued([*spec.root, *self.beyond.get(key, ())])
         else:
-            given = spec.root if isinstance(spec, ListSeries) else spec
-            values = np.broadcast_to(np.array(given, float), len(self.horizon)).copy()
+            values = np.full(len(self.horizon), spec, float)
+        # What is only looked at must not get a scenario refused.
+        past = slice(self.horizon.simulated, None)
+        values[past] = np.clip(values, lowest, highest)[past]
         for limit, side, wrong in (
             (lowest, "below", values < np.asarray(lowest)),
             (highest, "above", values > np.asarray(highest)),
@@ -51,3 +68,10 @@ class Draws:
                     f"of {np.broadcast_to(limit, values.shape)[ptu]:g}."
                 )
         return values
+
+    def _continued(self, known: list[float]) -> Floats:
+        """Past its end a list repeats the day before, or else holds its last value."""
+        values, day = known[: len(self.horizon)], self.horizon.count(24)
+        while len(values) < len(self.horizon):
+            values.append(values[-day] if len(values) >= day else values[-1])
+        return np.array(values, float)

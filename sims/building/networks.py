@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flexcosim.agents.grids.grid import (
     BUILT_IN,
@@ -36,6 +37,7 @@ class Network:
     forecast_load: Floats  # by PTU: factors on `loads`
     actual_load: Floats
     extra_load_mw: Floats  # PTU by bus, and never forecast
+    ends_day: NDArray[np.bool_]  # by PTU
 
     @property
     def units(self) -> Units:
@@ -45,10 +47,12 @@ class Network:
         """The load at each bus, as it was forecast."""
         return np.asarray(self.forecast_load[ptu] * self.loads[0, ptu] + self.fixed_loads[0])
 
-    def forecast(self, ptus: range, prices: OutsidePrices) -> GridForecast:
-        table = self.table
+    def forecast(self, day: range, prices: OutsidePrices, ahead: int = 0) -> GridForecast:
+        table, ptus = self.table, range(day.start, day.stop + ahead)
         mw, mvar = self.forecast_load[ptus, None] * self.loads[:, ptus] + self.fixed_loads[:, None]
         return GridForecast(
+            periods=len(day),
+            ends_day=self.ends_day[ptus],
             energy_price=prices.energy[ptus],
             reserve_up_price=None if prices.reserve is None else prices.reserve[0, ptus],
             reserve_down_price=None if prices.reserve is None else prices.reserve[1, ptus],
@@ -90,6 +94,7 @@ def make_network(spec: TsoSpec | DsoSpec, key: str, draws: Draws, price: Floats 
         load,
         load * np.maximum(1 + draws.errors(spec.load_error, "load", operator), 0),
         np.zeros((load.size, grid.buses.size)),
+        draws.horizon.ends_day,
     )
 
 

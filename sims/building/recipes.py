@@ -11,9 +11,10 @@ from flexcosim.agents.aggregator.guard import Guard, Protection
 from flexcosim.agents.dso.agent import Dso, DsoRules
 from flexcosim.agents.dso.day_ahead import DayAheadRules
 from flexcosim.agents.market.agent import MarketOperator
+from flexcosim.agents.market.day_ahead import DayRules
 from flexcosim.agents.market.schemes import MarketRules
 from flexcosim.agents.prosumers.agent import Prosumers
-from flexcosim.agents.tso.agent import Tso
+from flexcosim.agents.tso.agent import Tso, TsoRules
 from flexcosim.protocols.bus import MARKET, TSO
 from flexcosim.protocols.market.admm import AdmmSettings
 from flexcosim.protocols.privacy.masks import GROUP
@@ -24,7 +25,7 @@ from flexcosim.sims.building.tree import Tree
 from flexcosim.sims.horizon import Horizon
 
 
-def make_recipes(system: System, trade_day_ahead: bool, day: range) -> list[Recipe]:
+def make_recipes(system: System, day: range) -> list[Recipe]:
     """All agents of one day, each parent before its children."""
     market, scheme, protections = (
         system.scenario.market,
@@ -36,39 +37,53 @@ def make_recipes(system: System, trade_day_ahead: bool, day: range) -> list[Reci
         market.rho, market.adaptive_rho, market.warm_start, market.tolerance, market.max_rounds
     )
     coarse = protections.keys.curve_steps
+    steps = None if scheme.discloses else min(market.bid_steps, coarse or market.bid_steps)
     rules = DsoRules(
         system.horizon.hours,
         market.unserved_price,
-        make_day_ahead_rules(system.scenario, "run" if trade_day_ahead else "market"),
-        None if scheme.discloses else min(market.bid_steps, coarse or market.bid_steps),
+        make_day_ahead_rules(system.scenario, "run" if system.whole_day else "market"),
+        steps if scheme.keeps_feeder_limits else 0,
         scheme.holds_schedule,
         coarse,
     )
     grid, units = deepcopy((system.transmission.grid, system.transmission.units))
-    market_rules = MarketRules(market.unserved_price, admm, market.curve_steps)
+    day_rules = DayRules(system.horizon.hours, market.day_ahead_rounds)
+    market_rules = MarketRules(market.unserved_price, admm, market.curve_steps, day_rules)
+    cleared = system.scenario.prices.day_ahead == "cleared" and scheme.day_mechanism is not None
+    tso_rules = TsoRules(
+        system.horizon.hours,
+        market.unserved_price,
+        min(system.scenario.forecasts.window_ptus, system.ahead),
+        system.draws.memory,
+        cleared and system.whole_day,
+    )
     recipes = [
-        Recipe(Tso, TSO, (grid, units, dict(system.couplings), market.unserved_price)),
+        Recipe(Tso, TSO, (grid, units, dict(system.couplings), tso_rules)),
         Recipe(MarketOperator, MARKET, (scheme, list(system.dsos), market_rules)),
     ]
     for name, dso in system.dsos.items():
-        recipes.append(
-            Recipe(Dso, name, (deepcopy(dso.feeder.only(protections.children(name))), rules))
-        )
+        feeder = deepcopy(dso.feeder.only(protections.children(name)))
+        feeder = feeder if scheme.keeps_feeder_limits else feeder.without_limits()
+        recipes.append(Recipe(Dso, name, (feeder, rules)))
         recipes += (_guarded(system, below, day) for below in system.tree.below(name))
     return recipes
 
 
 def _guarded(system: System, name: str, day: range) -> Recipe:
     protections, node = system.protections, system.tree.nodes[name]
-    protection, parent = protections.protection(name, system.draws, day), protections.parent(name)
+    protection, parent = (
+        protections.protection(name, system.draws, range(day.start, day.stop + system.ahead)),
+        protections.parent(name),
+    )
+    plans = find_scheme(system.scenario).plans_devices
     if name in system.providers:
-        recipe = system.providers[name].recipe(parent)
+        recipe = system.providers[name].recipe(parent, plans)
     elif node.appliances:
         recipe = Recipe(Prosumers, name, (parent, make_prosumer_rules(system)))
     else:
         children = [GROUP] if protection.masked_children else protections.children(name)
         hours = system.horizon.hours, system.scenario.market.recovery_hours
-        recipe = Recipe(Aggregator, name, (parent, children, node.strategy, *hours))
+        recipe = Recipe(Aggregator, name, (parent, children, node.strategy, *hours, plans))
     return recipe if protection == Protection() else Recipe(Guard, name, (recipe, protection))
 
 

@@ -7,6 +7,7 @@ from flexcosim.agents.dso.activation import ActivationRules
 from flexcosim.agents.dso.commitment.schedule import CommitmentRules
 from flexcosim.agents.dso.day_ahead import DayAheadRules
 from flexcosim.agents.dso.hosting import HostingRules
+from flexcosim.agents.market.schemes import Scheme
 from flexcosim.agents.prosumers.appliances import ProsumerRules
 from flexcosim.agents.solving.milp import Effort
 from flexcosim.protocols.hierarchy.messages import Procedure
@@ -31,25 +32,30 @@ def make_day_ahead_rules(
     """A study leaves the other stages out, and takes its paper's grid model."""
     keys, milp, procedure = scenario.activation, scenario.milp, make_procedure(scenario)
     corrected = stage in ("run", "market") if keys.ac_correction is None else keys.ac_correction
-    hosting = HostingRules(keys.voltage_limits, corrected)
+    scheme = find_scheme(scenario) if stage in ("run", "market") else Scheme
+    hosting = HostingRules(keys.voltage_limits and scheme.keeps_feeder_limits, corrected)
     commitment = CommitmentRules(milp.loss_segments, Effort(milp.gap, milp.nodes))
+    activates = stage in ("run", "activation") and scheme.plans_devices
+    prosumers = scenario.prosumers
     return DayAheadRules(
-        ActivationRules(
-            procedure if stage in ("run", "activation") else None, hosting, stage == "run"
-        ),
+        ActivationRules(procedure if activates else None, hosting, stage == "run"),
         commitment if stage in ("run", "prosumers") else None,
-        ShiftRules(scenario.prosumers.request_share, scenario.prosumers.max_rounds),
+        ShiftRules(prosumers.request_share, prosumers.max_rounds * scheme.plans_devices),
     )
 
 
 def make_procedure(scenario: Scenario) -> Procedure:
-    """Under the monolithic scheme the planner sees every device, whatever the method."""
-    keys = scenario.aggregation
+    """Under the monolithic scheme the planner sees every device, whatever the method.
+
+    Under `price-following` each aggregator gives its own best answer, which is what `exact` asks.
+    """
+    keys, scheme = scenario.aggregation, find_scheme(scenario)
     if keys.method == MONOLITHIC:
         raise InputError('there is no method "monolithic": that is a scheme.')
     look_up(METHODS, keys.method, f'there is no method "{keys.method}".')
+    method = keys.method if scheme.keeps_feeder_limits else "exact"
     return Procedure(
-        method=MONOLITHIC if find_scheme(scenario).discloses else keys.method,
+        method=MONOLITHIC if scheme.discloses else method,
         groups=keys.groups,
         grouping=keys.grouping,
         tolerance=keys.tolerance,

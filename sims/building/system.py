@@ -24,7 +24,7 @@ from flexcosim.sims.building.units import locate
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.horizon import Horizon
 from flexcosim.sims.scenario.operators import DsoSpec
-from flexcosim.sims.scenario.schema import Scenario
+from flexcosim.sims.scenario.schema import VALUED_HOURS, Scenario
 
 REQUESTER = "dso"
 
@@ -63,7 +63,7 @@ class Feeders:
 
     @cached_property
     def draws(self) -> Draws:
-        return Draws(self.horizon, self.scenario.seed, self.scenario.forecasts.error_hours)
+        return Draws.of(self.scenario, self.horizon)
 
     @cached_property
     def price_unit(self) -> float:
@@ -83,6 +83,14 @@ class Feeders:
 class System(Feeders):
     transmission: Network
     couplings: dict[str, int]  # the position of each DSO's bus in the TSO's grid
+    whole_day: bool
+    ahead: int  # the PTUs by which a plan reaches past its day
+
+    @cached_property
+    def end_price(self) -> float:
+        """The worth of a MWh that is left in store: the wholesale price of the next hours."""
+        following = self.prices.energy[len(self.horizon) :]
+        return float(following[: self.horizon.count(VALUED_HOURS)].mean())
 
     @cached_property
     def protections(self) -> ProtectionPlan:
@@ -95,10 +103,17 @@ def find_scheme(scenario: Scenario) -> type[Scheme]:
 
 
 def make_feeders(
-    scenario: Scenario, horizon: Horizon, without_grid: bool = False, with_fsps: bool = False
+    scenario: Scenario,
+    horizon: Horizon,
+    without_grid: bool = False,
+    with_fsps: bool = False,
+    beyond: int = 0,
 ) -> Feeders:
-    """`without_grid`, prosumers hang under a DSO that only passes on a request."""
-    draws = Draws(horizon, scenario.seed, scenario.forecasts.error_hours)
+    """`without_grid`, prosumers hang under a DSO that only passes on a request.
+
+    Every series goes on for `beyond` PTUs after the horizon.
+    """
+    draws = Draws.of(scenario, horizon.extended(beyond))
     prices = make_prices(scenario, draws, find_scheme(scenario).buys_from_dsos)
     tree = make_tree(scenario, draws)
     if without_grid:
@@ -128,11 +143,16 @@ def make_feeders(
     return Feeders(scenario, horizon, prices, dsos, tree, providers)
 
 
-def make_system(scenario: Scenario, horizon: Horizon) -> System:
-    feeders = make_feeders(scenario, horizon, with_fsps=True)
-    tso = _transmission(
-        scenario, feeders.draws, None if scenario.prices.energy is None else feeders.prices.energy
+def make_system(scenario: Scenario, horizon: Horizon, whole_day: bool = True) -> System:
+    """Without `whole_day` only the PTU market trades, and nobody looks ahead."""
+    forecasts = scenario.forecasts
+    beyond, ahead = (
+        horizon.count(hours) * whole_day
+        for hours in (forecasts.hours_beyond, forecasts.lookahead_hours)
     )
+    feeders = make_feeders(scenario, horizon, with_fsps=True, beyond=beyond)
+    energy = None if scenario.prices.energy is None else feeders.prices.energy
+    tso = _transmission(scenario, Draws.of(scenario, horizon.extended(beyond)), energy)
     check_names(
         [
             *(("a unit of the TSO", name) for name in tso.table.names),
@@ -154,7 +174,7 @@ def make_system(scenario: Scenario, horizon: Horizon) -> System:
         check_requests(provider)
         check_choices(provider)
     below = feeders.dsos, feeders.tree, feeders.providers
-    return System(scenario, horizon, feeders.prices, *below, tso, couplings)
+    return System(scenario, horizon, feeders.prices, *below, tso, couplings, whole_day, ahead)
 
 
 def _distribution(
@@ -224,7 +244,7 @@ def _transmission(scenario: Scenario, draws: Draws, price: Floats | None) -> Net
 def _check_bids(network: Network, unserved_price: float, horizon: Horizon) -> None:
     table = network.table
     for bids in (table.bid, table.down_bid):
-        for ptu, unit in np.argwhere(np.abs(bids) >= unserved_price)[:1]:
+        for ptu, unit in np.argwhere(np.abs(bids[: len(horizon)]) >= unserved_price)[:1]:
             raise InputError(
                 f"{table.names[unit]} of {network.operator} bids {bids[ptu, unit]:g} in "
                 f"{horizon.describe(ptu)}, so leaving need unserved would be cheaper. "

@@ -15,7 +15,7 @@ from flexcosim.agents.aggregation.strategies import (
 )
 from flexcosim.agents.devices.fleet import Fleet
 from flexcosim.agents.grids.grid import Grid
-from flexcosim.agents.grids.shift_factors import paths
+from flexcosim.agents.grids.paths import paths
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.building.devices.appliances import Appliances, make_appliances
 from flexcosim.sims.building.devices.fleets import make_fleets

@@ -50,7 +50,7 @@ def compare(
             progress=True,
         )
         folder = results.save(out or new_folder(scenario, "-compare"), overwrite=overwrite)
-    show(results, folder, as_json, compared(results.tables["comparison"]).to_string(index=False))
+    show(results, folder, as_json, compared(results.tables).to_string(index=False))
     failed = results.tables["runs"].query("error != ''")
     for row in failed.itertuples():
         case = f"{row.scheme}, {row.method}, {row.protection}, seed {row.seed}"

@@ -19,7 +19,8 @@ def check_heat(provider: Provider) -> None:
     fleets, site = provider.node.fleets, FspSite(provider)
     if not any(isinstance(fleet, Zones | HeatDemands) for fleet in fleets):
         return
-    for ptus in provider.draws.horizon.days():
+    horizon = provider.draws.horizon
+    for ptus in (day for day in horizon.days() if day.start < horizon.simulated):
         if ptus.start:
             states = [
                 fleet.max_c[:, ptus.start - 1]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcosim.agents.agent import State
-from flexcosim.agents.devices.envelope import Stores, join, make_envelope
+from flexcosim.agents.devices.envelope import Stores, make_envelope
 from flexcosim.agents.devices.fleet import Fleet
 from flexcosim.agents.fsp.resources import FuelCells, GasBoilers
 from flexcosim.protocols.local.fsp import (
@@ -22,6 +22,7 @@ from flexcosim.protocols.wire import Floats, Message
 from flexcosim.sims.building.fsps.providers import WIND_ERROR, Provider
 from flexcosim.sims.plant.readings import SiteReading
 from flexcosim.sims.plant.site import Site
+from flexcosim.sims.plant.usual import UsualCourse
 
 HEAT_TOLERANCE_MW = 1e-5
 
@@ -44,35 +45,37 @@ class FspReading(SiteReading):
 class FspSite(Site):
     """Fleets step as under an aggregator. On top come ramps, heat networks and the policy."""
 
-    def __init__(self, provider: Provider) -> None:
-        super().__init__(provider.node, provider.draws.horizon.hours)
+    def __init__(self, provider: Provider, usual: UsualCourse | None = None) -> None:
+        super().__init__(provider.node, provider.draws.horizon.hours, usual)
         self.provider = provider
         self._last_mw = [np.full(len(fleet), np.nan) for fleet in self._fleets]
         self._told: PortfolioSetpoints | None = None
 
     def hand_over(self) -> State:
         """All that an FSP carries across midnight, by resource."""
-        return {"state": np.concatenate(self._states), "last_mw": np.concatenate(self._last_mw)}
+        own = {"state": np.concatenate(self._states), "last_mw": np.concatenate(self._last_mw)}
+        return own | dict(self._usual.hand_over() if self._usual else {})
 
     def take_over(self, state: State) -> None:
         cuts = np.cumsum([len(fleet) for fleet in self._fleets])[:-1]
         self._states, self._last_mw = (
             np.split(np.array(state[key], float), cuts) for key in ("state", "last_mw")
         )
+        if self._usual:
+            self._usual.take_over(state)
 
-    def forecast(self, ptus: range) -> PortfolioForecast:
-        self.lift_policy()
-        provider = self.provider
-        connection, price = self.open_day(ptus), provider.imbalance_price
-        self.names = self._names
+    def forecast(self, ptus: range, ahead: int = 0) -> PortfolioForecast:
+        provider, self._fleets = self.provider, self.provider.node.fleets  # no policy holds yet
+        connection, price = self.open_day(ptus, ahead), provider.imbalance_price
         requests, fresh = provider.requests(ptus)
         self.day = PortfolioForecast(
-            envelope=self._envelope(self._fleets, ptus),
-            links=provider.links(ptus, self._last_mw),
+            periods=len(ptus),
+            envelope=self._resources(self._fleets),
+            links=provider.links(self._rows, self._last_mw),
             min_mw=connection.min_mw,
             max_mw=connection.max_mw,
-            energy_price=provider.energy_price[ptus],
-            goes_on=ptus.stop < len(provider.draws.horizon),
+            energy_price=provider.energy_price[ptus.start : ptus.stop + ahead],
+            goes_on=not ahead and ptus.stop < provider.draws.horizon.simulated,
             imbalance_price=None if price is None else float(np.abs(price[ptus]).mean()),
             policies=self._policies(ptus),
             purchases=tuple(Purchase(**dict(spec)) for spec in provider.spec.purchases),
@@ -82,12 +85,10 @@ class FspSite(Site):
         )
         return self.day
 
-    def lift_policy(self) -> None:
-        """The zones' own bands hold again."""
-        self._fleets = self.provider.node.fleets
-
     def observation(self, slot: int) -> ServiceRequest:
-        return ServiceRequest(slot=slot, request_mw=self.provider.request_mw[self._first + slot])
+        return ServiceRequest(
+            slot=slot, request_mw=self.provider.request_mw[self._day.start + slot]
+        )
 
     def handle(self, message: Message) -> None:
         if isinstance(message, PortfolioPlan):
@@ -109,20 +110,25 @@ class FspSite(Site):
 
     @property
     def position_mw(self) -> Floats:
-        return np.asarray(self.day.links.electric @ self.plan.power_mw + self.firm_mw)
+        return np.asarray(
+            self.day.links.electric @ self.plan.power_mw[:, : self.day.periods] + self.firm_mw
+        )
 
     def deliver(self, ptu: int) -> FspReading:
         told, self._told = self._told, None
         if told is None:
             raise RuntimeError(f"{self._node.name} has given no setpoints")
-        own, links, slot = self.follow(ptu, told.power_mw), self.day.links, ptu - self._first
+        own, links, slot = self.follow(ptu, told.power_mw), self.day.links, ptu - self._day.start
         request, electric = float(self.provider.request_mw[ptu]), links.electric * own.power_mw
         heat = links.heat_per_mw * own.power_mw
         # No network stores heat. One that is out of balance has failed all that hangs on it.
         unbalanced = np.abs(np.bincount(links.network + 1, heat))[links.network + 1]
         burns = np.isin(own.kinds, (FuelCells.kind, GasBoilers.kind))
         policy = next(policy for policy in self.day.policies if policy.name == self.case.policy)
-        owners = np.append(own.owner_cost * ~burns, policy.cost / self.day.min_mw.size)
+        owners, true_cost = (
+            np.append(cost * ~burns, policy.cost / self.day.periods)
+            for cost in (own.owner_cost, own.true_cost)
+        )
         purchase, bought = self.case.purchase, float(self.case.purchase_mw[slot])
         position = self.position_mw[slot] + told.exercised_mw
         return FspReading(
@@ -136,6 +142,7 @@ class FspSite(Site):
             shortfall_mw=np.append(np.abs(own.power_mw - told.power_mw), 0),
             need_unmet=np.append(own.need_unmet | (unbalanced > HEAT_TOLERANCE_MW), False),
             gained_mwh=own.gained_mwh,
+            true_cost=true_cost,
             heat_mw=np.append(heat, 0),
             fuel_cost=float(own.owner_cost[burns].sum()),
             policy=policy.name,
@@ -145,12 +152,12 @@ class FspSite(Site):
             firm_mw=float(self.firm_mw[slot]),
             exercised_mw=told.exercised_mw,
             intraday_fee=0.0 if purchase is None else purchase.fee * self._hours * abs(bought),
-        )
+        ).only(np.append(self.today, True))
 
     def follow(self, ptu: int, setpoint_mw: Floats) -> SiteReading:
         """Step each resource, electric or thermal, as far as its ramp allows."""
         last, ramp = self._of_present(self._last_mw), self.day.links.ramp_mw
-        reading = self.step(ptu, np.fmin(np.fmax(setpoint_mw, last - ramp), last + ramp))
+        reading = self._step(ptu, np.fmin(np.fmax(setpoint_mw, last - ramp), last + ramp))
         parts = np.split(reading.power_mw, np.cumsum([rows.size for rows in self._rows])[:-1])
         for powers, rows, part in zip(self._last_mw, self._rows, parts, strict=True):
             powers[rows] = part
@@ -159,13 +166,12 @@ class FspSite(Site):
     def _policies(self, ptus: range) -> tuple[Policy, ...]:
         share, policies = len(ptus) / self.provider.draws.horizon.place_in_day(ptus.start)[1], []
         for spec in self.provider.policies:
-            envelope = self._envelope(self.provider.fleets_under[spec.name], ptus)
-            stores = Stores.of(envelope, self._hours, len(ptus))
+            envelope = self._resources(self.provider.fleets_under[spec.name])
+            stores = Stores.of(envelope, self._hours, len(ptus) + self._ahead)
             bounds = {"min_mwh": stores.min_mwh, "max_mwh": stores.max_mwh}
             policies.append(Policy(name=spec.name, cost=share * spec.daily_cost, **bounds))
         return tuple(policies)
 
-    def _envelope(self, fleets: list[Fleet], ptus: range) -> Envelope:
-        members = zip(fleets, self._states, self._rows, strict=True)
-        found = join([fleet.envelope(ptus, state) for fleet, state, rows in members if rows.size])
-        return found or make_envelope(0, len(ptus), min_mw=0.0, max_mw=0.0)
+    def _resources(self, fleets: list[Fleet]) -> Envelope:
+        periods = len(self._day) + self._ahead
+        return self._envelope(fleets) or make_envelope(0, periods, min_mw=0.0, max_mw=0.0)

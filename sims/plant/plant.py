@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcosim.agents.agent import State
+from flexcosim.agents.grids.dc_flow import DcFlow
 from flexcosim.agents.grids.power_flow import Flow, PowerFlow
-from flexcosim.agents.grids.shift_factors import shift_factors
 from flexcosim.protocols.bus import PLANT, TSO
 from flexcosim.protocols.local.messages import GridSetpoints, Telemetry
 from flexcosim.protocols.wire import Floats, Message, Role
@@ -36,20 +36,23 @@ class Plant:
     def __init__(self, system: System) -> None:
         self._system = system
         self._networks = {TSO: system.transmission} | {n: d.network for n, d in system.dsos.items()}
-        self.sites = Sites(system)
+        self.sites = Sites(system, with_true_costs=system.whole_day)
         self._units = {
             n: Generation(net, system.horizon.hours) for n, net in self._networks.items()
         }
         self._power_flows = {n: PowerFlow(d.network.grid, n) for n, d in system.dsos.items()}
-        self._shift_factors = shift_factors(system.transmission.grid)
+        self._dc_flow = DcFlow(system.transmission.grid)
         self._for_grids: dict[str, GridSetpoints] = {}
 
     def forecasts(self, ptus: range) -> dict[str, Message]:
         """What each party can foresee of its own part of the coming day."""
-        price = self._system.prices
+        price, ahead = self._system.prices, self._system.ahead
         return {
-            **{name: network.forecast(ptus, price) for name, network in self._networks.items()},
-            **self.sites.forecasts(ptus),
+            **{
+                name: network.forecast(ptus, price, ahead)
+                for name, network in self._networks.items()
+            },
+            **self.sites.forecasts(ptus, ahead),
         }
 
     def observations(self, ptu: int, slot: int) -> dict[str, Message]:
@@ -109,7 +112,7 @@ class Plant:
             - sum(reading.power_mw.sum() for reading in sites.values())
             - sum(flow.line_losses_mw.sum() for flow in flows.values())
         )
-        line_mw = self._shift_factors @ injection
+        line_mw = self._dc_flow.line_mw(injection)
         return Meters(ptu, sites, consumption, grids, flows, line_mw, float(residual))
 
     def _flow(self, dso: str, reading: GridReading, consumption: dict[str, float]) -> Flow:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexcosim.agents.prosumers.appliances import ApplianceModel, ProsumerRules
 from flexcosim.protocols.rescheduling.messages import HomesForecast, HomesSetpoints
 from flexcosim.protocols.wire import Floats, Ints
 from flexcosim.sims.horizon import Horizon
@@ -21,15 +22,29 @@ class ProsumerReading(SiteReading):
     real_time_cost: float
 
 
+@dataclass(frozen=True)
+class OwnersTerms:
+    """Payments follow nodal prices, which differ by scheme. True costs follow these prices."""
+
+    rules: ProsumerRules
+    day_ahead_price: Floats
+    real_time_price: Floats
+
+
 class ProsumerSite:
     """A cycle that has started runs to its end, whatever it is told."""
 
     def __init__(
-        self, appliances: list[Appliance], loads: list[AdjustableLoad], horizon: Horizon
+        self,
+        appliances: list[Appliance],
+        loads: list[AdjustableLoad],
+        horizon: Horizon,
+        terms: OwnersTerms | None = None,
     ) -> None:
         self._appliances, self._loads, self._horizon = appliances, loads, horizon
+        self._terms = terms
 
-    def open_day(self, ptus: range) -> HomesForecast:
+    def open_day(self, ptus: range, ahead: int = 0) -> HomesForecast:
         """If the run covers a day in part, cycles that do not lie within that part are left out."""
         gone, whole = self._horizon.place_in_day(ptus.start)
         cycles = [np.array(appliance.profile_kw) / 1000 for appliance in self._appliances]
@@ -47,9 +62,11 @@ class ProsumerSite:
             key: self._over_day(key, whole)[:, gone : gone + len(ptus)]
             for key in ("baseline", "min", "max")
         }
+        usual, first = self._horizon.count(24), (gone + len(ptus)) % whole
         self._first, self._started = ptus.start, np.full(present.size, np.inf)
         self._day = HomesForecast(
             periods=len(ptus),
+            ahead_mw=self._usual_mw(cycles)[(first + np.arange(ahead)) % usual],
             cycles_mw=tuple(cycles[i] for i in present),
             start=start[present],
             earliest=np.maximum(earliest, 0)[present],
@@ -70,7 +87,19 @@ class ProsumerSite:
         self._kinds = np.repeat(
             np.array(["appliance", "adjustable_load"], object), [present.size, len(self._loads)]
         )
+        self.true_payments, self.true_prices = np.zeros(present.size), 0 * self._day.baseline_mw
+        if terms := self._terms:
+            model = ApplianceModel(self._day, terms.rules)
+            self.true_payments = model.payments(terms.day_ahead_price[ptus])
+            self.true_prices = model.load_prices(terms.real_time_price[ptus])
         return self._day
+
+    def _usual_mw(self, cycles: list[Floats]) -> Floats:
+        """The baseline of a day of 24 hours."""
+        total: Floats = self._over_day("baseline", self._horizon.count(24)).sum(axis=0)
+        for appliance, cycle in zip(self._appliances, cycles, strict=True):
+            total[appliance.start - 1 :][: cycle.size] += cycle
+        return total
 
     def step(self, ptu: int, told: HomesSetpoints) -> ProsumerReading:
         day, slot, hours = self._day, ptu - self._first, self._horizon.hours
@@ -86,6 +115,8 @@ class ProsumerSite:
         loads = np.clip(told.power_mw, day.min_mw[:, slot], day.max_mw[:, slot])
         given = day.baseline_mw[:, slot] - loads
         cost = np.concatenate([paid, hours * told.price * np.abs(given)])
+        moved = (self._started == slot) & (day.start != slot)
+        true_cost = moved * self.true_payments, hours * self.true_prices[:, slot] * np.abs(given)
         return ProsumerReading(
             names=self.names,
             kinds=self._kinds,
@@ -97,6 +128,7 @@ class ProsumerSite:
             shortfall_mw=np.concatenate([np.zeros(running.size), np.abs(loads - told.power_mw)]),
             need_unmet=np.concatenate([outside | late, np.zeros(loads.size, bool)]),
             gained_mwh=0.0,
+            true_cost=np.concatenate(true_cost),
             day_ahead_mw=float((usual - running).sum()),
             real_time_mw=float(given.sum()),
             day_ahead_cost=float(paid.sum()),

@@ -1,6 +1,7 @@
 """What the meters behind an aggregator read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,3 +23,10 @@ class SiteReading:
     shortfall_mw: Floats  # of the power against the setpoint
     need_unmet: NDArray[np.bool_]
     gained_mwh: float  # of stored energy that spares later purchases, in all
+    true_cost: Floats  # to owners, on terms that are the same under every scheme
+
+    def only(self, kept: NDArray[np.bool_]) -> Self:
+        if kept.all():
+            return self
+        arrays = {n: v[kept] for n, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)  # type: ignore[arg-type]

@@ -4,54 +4,90 @@ import numpy as np
 
 from flexcosim.agents.agent import State
 from flexcosim.agents.devices.envelope import Stores, join
+from flexcosim.agents.devices.fleet import Fleet, plan_envelope, plan_rows
 from flexcosim.protocols.bus import PLANT, Bus
-from flexcosim.protocols.local.messages import DeviceForecast, DeviceSchedule, ScheduleRequest
+from flexcosim.protocols.local.messages import (
+    DeviceForecast,
+    DeviceSchedule,
+    Envelope,
+    ScheduleRequest,
+)
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.building.tree import Node
 from flexcosim.sims.plant.readings import SiteReading
+from flexcosim.sims.plant.usual import UsualCourse
 
 
 class Site:
-    def __init__(self, node: Node, hours: float) -> None:
-        self._node, self._fleets, self._hours = node, node.fleets, hours
+    """Arrays are by the devices of the plan, which include those that come only after the day."""
+
+    def __init__(self, node: Node, hours: float, usual: UsualCourse | None = None) -> None:
+        self._node, self._fleets, self._hours, self._usual = node, node.fleets, hours, usual
         self._states = [fleet.initial_state for fleet in node.fleets]
 
     def hand_over(self) -> State:
-        return {str(number): state for number, state in enumerate(self._states)}
+        own = {str(number): state for number, state in enumerate(self._states)}
+        return own | dict(self._usual.hand_over() if self._usual else {})
 
     def take_over(self, state: State) -> None:
         self._states = [state[str(number)] for number in range(len(self._fleets))]
+        if self._usual:
+            self._usual.take_over(state)
 
-    def open_day(self, ptus: range) -> DeviceForecast:
-        self._first, self._rows = ptus.start, [fleet.present(ptus) for fleet in self._fleets]
-        members = list(zip(self._fleets, self._states, self._rows, strict=True))
-        envelope = join(
-            [fleet.envelope(ptus, state) for fleet, state, rows in members if rows.size]
-        )
-        self._stores = Stores.of(envelope, self._hours, len(ptus))
-        self._names = np.array([f.names[row] for f, _, rows in members for row in rows], object)
-        self._kinds = np.array([f.kind for f, _, rows in members for _ in rows], object)
+    def open_day(self, day: range, ahead: int = 0) -> DeviceForecast:
+        self._day, self._ahead = day, ahead
+        self._rows = [plan_rows(fleet, day, ahead) for fleet in self._fleets]
+        members = list(zip(self._fleets, self._rows, strict=True))
+        envelope = self._envelope(self._fleets)
+        self.stores = Stores.of(envelope, self._hours, len(day) + ahead)
+        self.names = np.array([f.names[row] for f, rows in members for row in rows], object)
+        self._kinds = np.array([f.kind for f, rows in members for _ in rows], object)
+        present = [np.isin(rows, fleet.present(day)) for fleet, rows in members]
+        self.today = np.concatenate([np.empty(0, bool), *present])
         self._contracted: list[Floats] | None = None
-        node = self._node
-        return DeviceForecast(envelope=envelope, min_mw=node.min_mw[ptus], max_mw=node.max_mw[ptus])
+        if self._usual:
+            self._usual.open_day(day)
+            envelope = envelope and self._within_reach(envelope)
+        node, window = self._node, slice(day.start, day.stop + ahead)
+        return DeviceForecast(
+            ahead=ahead, envelope=envelope, min_mw=node.min_mw[window], max_mw=node.max_mw[window]
+        )
+
+    def _envelope(self, fleets: list[Fleet]) -> Envelope | None:
+        members = zip(fleets, self._states, self._rows, strict=True)
+        day, ahead = self._day, self._ahead
+        return join(
+            [plan_envelope(f, day, ahead, state) for f, state, rows in members if rows.size]
+        )
+
+    def _within_reach(self, envelope: Envelope) -> Envelope:
+        """A need that the days before have left out of reach gives, and the meters report it."""
+        stores = self.stores
+        lowest, highest = stores.within_reach()
+        if (lowest == stores.min_mwh).all() and (highest == stores.max_mwh).all():
+            return envelope
+        return Envelope(**dict(envelope) | {"min_mwh": lowest, "max_mwh": highest})
 
     def contract(self, schedule: DeviceSchedule) -> Floats:
-        """Note the ranges that the owners are paid for, and return the two total profiles."""
-        stores = self._stores
+        """Note the ranges that the owners are paid for, and return the day's two total profiles."""
+        stores = self.stores
         powers = [mw.reshape(stores.shape) for mw in (schedule.low_mw, schedule.high_mw)]
         self._contracted = [*powers, *map(stores.trajectory, powers)]
-        return np.asarray(np.sum(powers, axis=1))
+        return np.asarray(np.sum(powers, axis=1)[:, : len(self._day)])
 
     def contract_cost(self, schedule: DeviceSchedule) -> Floats:
         """What a schedule's ranges cost all owners, by PTU."""
         self.contract(schedule)
-        return np.asarray(self._stores.range_cost(slice(None), *self._contracted or []).sum(axis=0))
+        return np.asarray(self.stores.range_cost(slice(None), *self._contracted or []).sum(axis=0))
 
     def energy_mwh(self) -> Floats:
         pairs = zip(self._fleets, self._states, strict=True)
         return self._of_present([fleet.energy_mwh(state) for fleet, state in pairs])
 
     def step(self, ptu: int, setpoint_mw: Floats) -> SiteReading:
+        return self._step(ptu, setpoint_mw).only(self.today)
+
+    def _step(self, ptu: int, setpoint_mw: Floats) -> SiteReading:
         before, steps, first = self._worth_mwh(ptu), [], 0
         for fleet, state, rows in zip(self._fleets, self._states, self._rows, strict=True):
             setpoints = np.zeros(len(fleet))
@@ -60,16 +96,20 @@ class Site:
             first += rows.size
         self._states = [step.state for step in steps]
         power, energy = self._of_present([step.power_mw for step in steps]), self.energy_mwh()
+        true_cost = np.zeros(power.size)
+        if self._usual:
+            true_cost[self.today] = self._usual.cost(ptu, power[self.today], energy[self.today])
         return SiteReading(
-            self._names,
+            self.names,
             self._kinds,
             power,
             self._of_present(self._states),
             energy,
-            *self._costs(ptu - self._first, power[:, None], energy[:, None]),
+            *self._costs(ptu - self._day.start, power[:, None], energy[:, None]),
             np.abs(power - setpoint_mw),
             self._of_present([step.need_unmet.astype(float) for step in steps]) > 0,
             self._worth_mwh(ptu + 1) - before,
+            true_cost,
         )
 
     def _costs(self, slot: int, power_mw: Floats, energy_mwh: Floats) -> tuple[Floats, Floats]:
@@ -80,7 +120,7 @@ class Site:
             paid_for = [
                 f(a, b[:, now]) for f, a, b in zip(widen, done, self._contracted, strict=True)
             ]
-        return self._stores.range_cost(now, *done)[:, 0], self._stores.range_cost(now, *paid_for)[
+        return self.stores.range_cost(now, *done)[:, 0], self.stores.range_cost(now, *paid_for)[
             :, 0
         ]
 

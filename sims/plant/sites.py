@@ -6,36 +6,43 @@ from flexcosim.protocols.bus import Bus
 from flexcosim.protocols.local.messages import DeviceSetpoints, DeviceState
 from flexcosim.protocols.rescheduling.messages import HomesSetpoints, RealTimePrice, ShiftTask
 from flexcosim.protocols.wire import Floats, Message
+from flexcosim.sims.building.rules import make_prosumer_rules
 from flexcosim.sims.building.system import Feeders
 from flexcosim.sims.plant.fsp_site import FspSite
-from flexcosim.sims.plant.prosumer_site import ProsumerSite
+from flexcosim.sims.plant.prosumer_site import OwnersTerms, ProsumerSite
 from flexcosim.sims.plant.readings import SiteReading
 from flexcosim.sims.plant.site import Site, ask_schedule
+from flexcosim.sims.plant.usual import UsualCourse
 
 
 class Sites:
-    def __init__(self, feeders: Feeders) -> None:
+    def __init__(self, feeders: Feeders, with_true_costs: bool = False) -> None:
         self._feeders, nodes, horizon = feeders, feeders.tree.nodes, feeders.horizon
-        self.fsps = {name: FspSite(provider) for name, provider in feeders.providers.items()}
+
+        def usual(name: str) -> UsualCourse | None:
+            return UsualCourse(nodes[name].fleets, horizon.hours) if with_true_costs else None
+
+        self.fsps = {name: FspSite(fsp, usual(name)) for name, fsp in feeders.providers.items()}
         self.aggregators = {
-            name: Site(node, horizon.hours)
+            name: Site(node, horizon.hours, usual(name))
             for name, node in nodes.items()
             if node.appliances is None and name not in self.fsps
         }
+        terms = owners_terms(feeders) if with_true_costs else None
         self._prosumers = {
-            n: ProsumerSite(*node.appliances, horizon)
-            for n, node in nodes.items()
+            name: ProsumerSite(*node.appliances, horizon, terms)
+            for name, node in nodes.items()
             if node.appliances
         }
         self._requesters = list(dict.fromkeys(feeders.parents[name] for name in self._prosumers))
         self._for_sites: dict[str, Floats] = {}
         self._for_prosumers: dict[str, HomesSetpoints] = {}
 
-    def forecasts(self, ptus: range) -> dict[str, Message]:
+    def forecasts(self, ptus: range, ahead: int = 0) -> dict[str, Message]:
         return {
-            **{name: site.open_day(ptus) for name, site in self.aggregators.items()},
-            **{name: site.open_day(ptus) for name, site in self._prosumers.items()},
-            **{name: fsp.forecast(ptus) for name, fsp in self.fsps.items()},
+            **{name: site.open_day(ptus, ahead) for name, site in self.aggregators.items()},
+            **{name: site.open_day(ptus, ahead) for name, site in self._prosumers.items()},
+            **{name: fsp.forecast(ptus, ahead) for name, fsp in self.fsps.items()},
         }
 
     def tasks(self, ptus: range) -> dict[str, Message]:
@@ -93,3 +100,9 @@ class Sites:
             },
             **{name: fsp.deliver(ptu) for name, fsp in self.fsps.items()},
         }
+
+
+def owners_terms(feeders: Feeders) -> OwnersTerms:
+    prices = feeders.prices
+    real_time = prices.energy if prices.real_time is None else prices.real_time
+    return OwnersTerms(make_prosumer_rules(feeders), prices.energy, real_time)

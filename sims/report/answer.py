@@ -165,7 +165,8 @@ def _audit(stored: Stored) -> Iterator[str]:
 def _comparison(stored: Stored) -> Iterator[str]:
     table, seeds = cases(stored), stored.rows("runs")["seed"].nunique()
     yield f"{_count(len(table), 'case')} ran on the same draws, with {_count(seeds, 'seed')}."
-    others = table.drop(index="monolithic", errors="ignore")
+    yield from _savings(cases(stored, yardsticks=True))
+    others = table.drop(index=["monolithic", "ideal"], errors="ignore")
     if "monolithic" in table.index:
         yield f"The monolithic planner spends {number(table['cost']['monolithic'])}."
     if len(safe := others[others["safe"]].sort_values("cost")):
@@ -183,6 +184,18 @@ def _comparison(stored: Stored) -> Iterator[str]:
         yield f"Limits were broken or need went unserved under: {'; '.join(unsafe)}."
     if "leakage" in table and len(leaks := table["leakage"].dropna()) > 1:
         yield f"Leakage runs from {leaks.min():.0%} to {leaks.max():.0%}."
+
+
+def _savings(table: pd.DataFrame) -> Iterator[str]:
+    if "saving" not in table:
+        return
+    table = table.dropna(subset="saving")
+    if "ideal" in table.index:
+        yield f"Against doing nothing, the ideal planner saves {number(table['saving']['ideal'])}."
+    safe = table[table["safe"]].drop(index=["uncoordinated", "ideal"], errors="ignore")
+    for label, case in safe.nlargest(1, "saving").iterrows():
+        share = f", or {case['share']:z.0%} of that" if case["share"] == case["share"] else ""
+        yield f"Within all limits, {label} saves most: {number(case['saving'])}{share}."
 
 
 def _with_gap(table: pd.DataFrame, at: int) -> str:

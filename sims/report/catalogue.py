@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 SECTIONS: dict[str, tuple[Chart, ...]] = {
     "Side by side": (
-        *(comparison.gaps, comparison.cost_and_leakage),
+        *(comparison.savings, comparison.gaps, comparison.cost_and_leakage),
         *(comparison.leakage_by_secret, comparison.traffic),
     ),
     "Over the values": (sweep.sweep,),

@@ -10,23 +10,62 @@ if TYPE_CHECKING:
 _COUNTS = {
     "unconverged_ptus": "PTUs did not converge and were closed safely: see market.csv",
     "unconverged_plans": "day-ahead plans are not proven optimal: see docs/aggregation.md",
+    "unconverged_days": "days did not clear within market.day_ahead_rounds: see cleared_days.csv",
     "device_violations": "device limits were broken: see violations.csv",
     "grid_violations": "grid limits were broken: see violations.csv",
     "unserved_mwh": "MWh of need went unserved: see market.csv and dsos.csv",
     "fallbacks": "times a party used a fallback: see fallbacks.csv",
 }
+_CAUSES = 5  # that are printed
+_WIDE_GAP = 0.05
+_BOOKS_MWH = 1e-3
 
 
 def cautions(results: "ResultSet") -> list[str]:
     runs = results.tables.get("runs")
-    return _of_one(results.summary) if runs is None else _of_many(runs)
+    if runs is not None:
+        return [*results.summary.get("notes", ()), *_of_many(runs), *_blurred(results.tables)]
+    found = _of_one(results.summary)
+    if (causes := results.tables.get("concessions")) is not None:
+        found += [f"{c.party}, PTU {c.ptu}: {c.cause}" for c in causes.head(_CAUSES).itertuples()]
+    return found
 
 
 def _of_one(summary: dict[str, Any]) -> list[str]:
     found = [f"{summary[key]:.4g} {text}" for key, text in _COUNTS.items() if summary.get(key)]
     if "surplus" in summary and summary["unsafe_baselines"]:
         found.append("a baseline breaks a limit, so payments may exceed revenue")
+    if wide := summary.get("milp_gap", 0) > _WIDE_GAP:
+        found.append(f"a MILP stopped at a gap of {summary['milp_gap']:.0%}: raise milp.nodes")
+    if "solver_slack" in summary and (wide or summary.get("unconverged_plans")):
+        slack = summary["solver_slack"]
+        found.append(f"the plans may cost {slack:.4g} more than their optima: see solver_slack.csv")
+    if (error := summary.get("settlement_error_mwh", 0)) > _BOOKS_MWH:
+        found.append(
+            f"a party's settled energy is {error:.4g} MWh off its meter, which is a defect"
+        )
     return found
+
+
+def _blurred(tables: dict[str, "pd.DataFrame"]) -> list[str]:
+    """Cases whose order the solvers' slack could explain. The dearer one's is what matters."""
+    table = tables.get("comparison")
+    if table is None or "solver_slack" not in table:
+        return []
+    ranked = table.dropna(subset="system_cost").sort_values("system_cost")
+    labels = ranked["scheme"]
+    for column in ("method", "protection"):
+        if ranked[column][~ranked["method"].isin(["monolithic", "none"])].nunique() > 1:
+            labels = labels + ", " + ranked[column]
+    steps = zip(
+        labels.shift(), labels, ranked["system_cost"].diff(), ranked["solver_slack"], strict=True
+    )
+    return [
+        f"{dearer} costs {more:.4g} more than {cheaper}, which is within its solvers' slack of "
+        f"{slack:.4g}"
+        for cheaper, dearer, more, slack in steps
+        if 0 < more <= slack
+    ]
 
 
 def _of_many(runs: "pd.DataFrame") -> list[str]:

@@ -1,12 +1,21 @@
 """The tables that a report prints, and that commands print too."""
 
+import math
+
 import pandas as pd
 
-from flexcosim.sims.report.figures.comparison import label_columns
+from flexcosim.sims.report.figures.comparison import label_columns, with_yardsticks
 from flexcosim.sims.report.figures.sweep import HEADLINES
 
 # Each column's heading, factor and format.
 _COMPARED = {
+    "saving": ("saving", 1, "money"),
+    "saving_ci": ("+/- ", 1, "money"),
+    "share": ("share %", 100, "z.1f"),
+    "share_ci": (" +/-", 100, ".1f"),
+    "peak_loading": ("peak %", 100, ".0f"),
+    "overload_hours": ("overload h", 1, ".3g"),
+    "solver_slack": ("slack", 1, "money"),
     "cost": ("cost", 1, ",.0f"),
     "gap": ("gap %", 100, "+.2f"),
     "gap_ci": ("+/-", 100, ".2f"),
@@ -24,9 +33,13 @@ _COMPARED = {
 }
 
 
-def compared(table: pd.DataFrame) -> pd.DataFrame:
+def compared(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    table = with_yardsticks(tables)
     shown = table[label_columns(table)].copy()
+    largest = table["saving"].abs().max() if "saving" in table else 0
+    decimals = 3 - math.floor(math.log10(largest)) if largest > 0 else 0
     for column, (heading, factor, form) in _COMPARED.items():
+        form = f"z,.{min(max(decimals, 0), 9)}f" if form == "money" else form
         if column in table:
             shown[heading] = [format(factor * v, form) if v == v else "-" for v in table[column]]
     return shown
@@ -40,7 +53,7 @@ def listings(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     """By heading."""
     found = {}
     if "comparison" in tables:
-        found["The comparison"] = compared(tables["comparison"])
+        found["The comparison"] = compared(tables)
     if (runs := tables.get("runs")) is not None:
         if "status" in runs:
             found["Runs"] = swept(runs)

@@ -6,7 +6,7 @@ import numpy as np
 
 from flexcosim.protocols.bus import Record
 from flexcosim.protocols.hierarchy.messages import RANGES
-from flexcosim.protocols.local.messages import DsoSchedule
+from flexcosim.protocols.local.messages import DayAheadPrices, DsoSchedule
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.building.system import Feeders, System
 from flexcosim.sims.results.tables import Tables
@@ -21,6 +21,11 @@ def record_day_ahead(
     exchanges: dict[str, Exchange],
 ) -> None:
     record_schedules(tables, system, day, records)
+    for record in records:
+        if isinstance(cleared := record.message, DayAheadPrices):
+            tables.add(
+                "cleared_days", day.start, rounds=cleared.rounds, converged=cleared.converged
+            )
     for name, exchange in exchanges.items():
         record_exchange(tables, day, name, exchange, exchange.delivered_mw)
 

@@ -21,14 +21,16 @@ _SHARES = np.arange(201) / 200
 def record_plan(tables: Tables, site: FspSite, ptus: range) -> None:
     """A day's schedule, with its Minkowski bounds, and the score of each case."""
     name, hours, plan = site.provider.spec.name, site.provider.draws.horizon.hours, site.plan
-    stores, links = Stores.of(site.day.envelope, hours, len(ptus)), site.day.links
+    day, links = slice(len(ptus)), site.day.links
+    stores = Stores.of(site.day.envelope, hours, site.day.min_mw.size).part(slice(None), day)
+    power_mw = plan.power_mw[:, day]
     electric = links.electric > 0
     bounds: dict[str, Floats] = {}
-    rooms = {"up": plan.power_mw - stores.min_mw, "down": stores.max_mw - plan.power_mw}
+    rooms = {"up": power_mw - stores.min_mw, "down": stores.max_mw - power_mw}
     for way, room in rooms.items():
         summed = minkowski_sum(np.maximum(room[electric], 0), links.ramp_mw[electric], hours)
         bounds |= {f"{way}_{column}": values for column, values in summed._asdict().items()}
-    scheduled = links.electric @ plan.power_mw
+    scheduled = links.electric @ power_mw
     tables.add("fsp_plans", np.array(ptus), fsp=name, scheduled_mw=scheduled, **bounds)
     for score in plan.scores:
         if score.purchase is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from flexcosim.protocols.bus import TSO, Record
 from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.fallbacks import Fallback
-from flexcosim.protocols.local.messages import MeritOrderReport
+from flexcosim.protocols.local.messages import Concession, MeritOrderReport, SolverSlack
 from flexcosim.protocols.privacy.messages import BudgetSpent
 from flexcosim.sims.building.system import Feeders
 from flexcosim.sims.plant.readings import SiteReading
@@ -16,18 +16,20 @@ from flexcosim.sims.plant.violations import Violation, find_violations
 from flexcosim.sims.results.fsps import record_service
 from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement import ledger
-from flexcosim.sims.settlement.costs import market_costs, system_costs
+from flexcosim.sims.settlement.costs import market_costs, run_costs, used_up
 from flexcosim.sims.settlement.delivery import Delivery
 from flexcosim.sims.settlement.exchange import Exchange
 from flexcosim.sims.settlement.fsps import fsp_payments
 from flexcosim.sims.settlement.ledger import (
     Payment,
 )
+from flexcosim.sims.settlement.make_whole import make_whole
 from flexcosim.sims.settlement.orders import order_payments, read_orders
 
 
-def record(tables: Tables, delivery: Delivery, whole_day: bool) -> None:
-    """Without `whole_day` nothing was traded day-ahead, and only the market's money counts."""
+def record(tables: Tables, delivery: Delivery) -> None:
+    """Without the whole day nothing was traded day-ahead, and only the market's money counts."""
+    whole_day = delivery.system.whole_day
     _market(tables, delivery)
     _dsos(tables, delivery)
     _units(tables, delivery)
@@ -37,8 +39,11 @@ def record(tables: Tables, delivery: Delivery, whole_day: bool) -> None:
     record_service(tables, ptu, meters.sites)
     tables.add_records("violations", ptu, Violation, find_violations(system, meters))
 
-    costs = system_costs(delivery) if whole_day else market_costs(delivery)
+    costs = run_costs(delivery) if whole_day else market_costs(delivery)
     tables.add("costs", ptu, part=list(costs), cost=list(costs.values()))
+    if whole_day:
+        spent = used_up(delivery)
+        tables.add("system_costs", ptu, part=list(spent), cost=list(spent.values()))
     payments = chain(
         ledger.energy_payments(delivery) if whole_day else (),
         record_orders(
@@ -48,6 +53,7 @@ def record(tables: Tables, delivery: Delivery, whole_day: bool) -> None:
         ledger.imbalance_payments(delivery),
         ledger.remuneration_payments(delivery),
         fsp_payments(delivery),
+        make_whole(delivery) if whole_day else (),
     )
     record_payments(tables, ptu, payments)
 
@@ -65,6 +71,11 @@ def record_notes(tables: Tables, ptu: int, stage: str, records: list[Record]) ->
                     missing=missing,
                     rule=rule.value,
                 )
+            case SolverSlack(problem=problem, amount=amount):
+                tables.add("solver_slack", ptu, party=note.sender, problem=problem, amount=amount)
+            case Concession(slot=slot, cause=cause):
+                text = f"its aggregators' needs leave no plan within its limits: {cause}"
+                tables.add("concessions", ptu + slot, party=note.sender, cause=text)
             case BudgetSpent(epsilon=epsilon):
                 tables.add("privacy_budget", ptu, aggregator=note.sender, epsilon=epsilon)
             case MeritOrderReport(edges_mw=edges, price=price):
@@ -114,6 +125,7 @@ def _dsos(tables: Tables, delivery: Delivery) -> None:
             unserved_mw=delivery.meters.grids[name].unserved_mw.sum(),
             price=delivery.contracts.nodal_price[coupling],
             clearing_price=delivery.contracts.clearing_price[coupling],
+            day_ahead_price=delivery.day_ahead_price[coupling],
         )
 
 

@@ -4,6 +4,8 @@ from typing import Any
 
 import pandas as pd
 
+from flexcosim.protocols.bus import TSO
+from flexcosim.sims.results.checks import check_books
 from flexcosim.sims.results.fsps import service_summary
 from flexcosim.sims.scenario.schema import Scenario
 
@@ -25,6 +27,7 @@ def summarise(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, Any]:
         "ptus": len(market),
         "cost": float(parts.sum()),
         **{f"cost_{part}": float(cost) for part, cost in parts.items()},
+        **_system_cost(tables),
         "need_up_mwh": energy(market["need_mw"].clip(lower=0)),
         "need_down_mwh": energy(market["need_mw"].clip(upper=0)),
         "dso_flexibility_mwh": through_dsos,
@@ -32,17 +35,49 @@ def summarise(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, Any]:
         "unserved_mwh": energy(market["unserved_mw"]) + energy(market["surplus_mw"]) + shed,
         "balance_error_mw": float(market["balance_error_mw"].abs().max()),
         **count_violations(kinds),
+        **_loading(tables, hours),
         **_reserve(tables, hours),
         **schedule_summary(tables, hours),
         **day_ahead_summary(tables),
         **service_summary(tables, hours),
+        **_cleared_days(tables),
         "unconverged_ptus": int((~market["converged"]).sum()),
         "rounds_median": float(market["rounds"].median()),
         "rounds_max": int(market["rounds"].max()),
         **traffic(tables["messages"]),
         **_mishaps(tables),
         "settlement_residual": float(tables["accounts"]["balance"].sum()),
+        **check_books(tables, hours),
     }
+
+
+def _system_cost(tables: dict[str, pd.DataFrame]) -> dict[str, float]:
+    if "system_costs" not in tables:
+        return {}
+    ledger, slack = tables["ledger"], tables.get("solver_slack")
+    return {
+        "system_cost": float(tables["system_costs"]["cost"].sum()),
+        "solver_slack": 0.0 if slack is None else float(slack["amount"].sum()),
+        "make_whole": float(ledger["amount"][ledger["kind"] == "make-whole"].sum()),
+    }
+
+
+def _loading(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, float | None]:
+    """Of the feeders' lines. The peak is None if none has a rating."""
+    lines, broken = tables["lines"], tables["violations"]
+    loading = lines["loading"][lines["operator"] != TSO].dropna()
+    overloads = broken[(broken["limit"] == "rating_mva") & (broken["party"] != TSO)]
+    return {
+        "peak_loading": float(loading.max()) if len(loading) else None,
+        "overload_hours": hours * overloads["ptu"].nunique(),
+    }
+
+
+def _cleared_days(tables: dict[str, pd.DataFrame]) -> dict[str, int]:
+    if (days := tables.get("cleared_days")) is None:
+        return {}
+    unconverged = int((~days["converged"]).sum())
+    return {"day_ahead_rounds": int(days["rounds"].max()), "unconverged_days": unconverged}
 
 
 def quiet_figures(scenario: Scenario, whole_day: bool) -> dict[str, Any]:

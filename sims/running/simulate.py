@@ -30,11 +30,16 @@ def simulate(
     """It saves each day in `checkpoints`, and goes on from those that are there."""
     scenario, horizon = loaded.scenario, loaded.horizon
     simulation = prepare(loaded, whole_day, host)
-    checkpoint = None if checkpoints is None else Checkpoint(checkpoints, loaded)
+    checkpoint = (
+        None if checkpoints is None or simulation.ideal else Checkpoint(checkpoints, loaded)
+    )
     tables = _joined(_run_days(simulation, checkpoint, progress))
     tables["accounts"] = balances(tables["ledger"])
     choices = {"scheme": scenario.market.scheme, "method": make_procedure(scenario).method}
-    summary = choices | summarise(tables, horizon.hours)
+    summary: dict[str, Any] = choices | summarise(tables, horizon.hours)
+    if simulation.replay:
+        bound = summary["system_cost_bound"] = simulation.replay.planner.bound
+        summary["solver_slack"] = max(summary["system_cost"] - bound, 0.0)
     if "fallbacks" in tables and scenario.faults.measure_cost:
         sound = replace(loaded, scenario=scenario.model_copy(update={"faults": FaultsSpec()}))
         _, twin = simulate(sound, progress, whole_day, checkpoints and checkpoints / "sound", host)
@@ -48,7 +53,7 @@ def simulate(
 def prepare(loaded: Loaded, whole_day: bool = True, host: Host | None = None) -> Simulation:
     """All checks of the scenario, and nothing solved."""
     with blaming(loaded.label):
-        system = make_system(loaded.scenario, loaded.horizon)
+        system = make_system(loaded.scenario, loaded.horizon, whole_day)
         for provider in system.providers.values():
             check_heat(provider)
         if whole_day and loaded.scenario.prices.energy is None:
@@ -56,7 +61,7 @@ def prepare(loaded: Loaded, whole_day: bool = True, host: Host | None = None) ->
                 "prices.energy is missing, and a run trades day-ahead at that price. "
                 "`study market` clears the market without it."
             )
-        return Simulation(system, whole_day, host)
+        return Simulation(system, host)
 
 
 def _run_days(

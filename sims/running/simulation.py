@@ -6,19 +6,23 @@ from typing import TypeAlias
 import mesa
 
 from flexcosim.agents.agent import Recipe, State
+from flexcosim.agents.market.schemes import Ideal
 from flexcosim.protocols.bus import CLOCK, PLANT, TSO, Bus, Party, Record
 from flexcosim.protocols.currency import counting_in
 from flexcosim.protocols.faults import Wire
 from flexcosim.protocols.local.messages import Gate, Handover, HandoverRequest, Stage
 from flexcosim.protocols.wire import Message, Role
 from flexcosim.sims.building.recipes import make_recipes
-from flexcosim.sims.building.system import System
+from flexcosim.sims.building.system import System, find_scheme
+from flexcosim.sims.plant.causes import short_connections
 from flexcosim.sims.plant.plant import Plant
 from flexcosim.sims.results.day_ahead import record_day_ahead
 from flexcosim.sims.results.fsps import record_plan, record_scenarios
 from flexcosim.sims.results.recorder import record, record_notes
 from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.running.failures import failing_in
+from flexcosim.sims.running.ideal.planner import check_ideal
+from flexcosim.sims.running.ideal.replay import Replay
 from flexcosim.sims.running.wiring import make_bus, make_faults
 from flexcosim.sims.settlement.contracts import Contracts
 from flexcosim.sims.settlement.delivery import Delivery
@@ -47,20 +51,24 @@ class MesaAgent(mesa.Agent):  # type: ignore[misc]
 
 
 class Simulation(mesa.Model):  # type: ignore[misc]
-    """Without `whole_day`, aggregators keep their baselines and only the PTU market trades.
+    """Without the system's `whole_day`, aggregators keep their baselines.
 
     Each day has new agents. `midnight` is all that passes from one day to the next, by party.
     """
 
-    def __init__(self, system: System, whole_day: bool = True, host: Host | None = None) -> None:
+    def __init__(self, system: System, host: Host | None = None) -> None:
         super().__init__(rng=system.scenario.seed)
-        self.system, self.whole_day, self._host = system, whole_day, host
+        self.system, self._host = system, host
         self.plant, self.tables = Plant(system), Tables(system.horizon)
         self._days = {day.start: day for day in system.horizon.days()}
         self._faults = make_faults(system)
-        make_recipes(system, whole_day, self._days[0])  # refuses what no day could run with
+        make_recipes(system, self._days[0])  # refuses what no day could run with
         self.midnight: dict[str, State] = {}
         self._ptu = 0
+        self.ideal = issubclass(find_scheme(system.scenario), Ideal)
+        self.replay: Replay | None = None
+        if self.ideal:
+            check_ideal(system)
 
     def resume(self, ptu: int, midnight: dict[str, State]) -> None:
         self._ptu, self.midnight = ptu, midnight
@@ -68,7 +76,20 @@ class Simulation(mesa.Model):  # type: ignore[misc]
 
     def step(self) -> None:
         with counting_in(self.system.price_unit):
-            self._step()
+            if self.ideal:
+                self._replay()
+            else:
+                self._step()
+        self._ptu += 1
+        self.running = self._ptu < len(self.system.horizon)
+
+    def _replay(self) -> None:
+        with failing_in(self.system.horizon.describe(self._ptu)):
+            self.replay = self.replay or Replay(self.system, self.plant, self.tables)
+            if self._ptu in self._days:
+                self.replay.open_day(self._days[self._ptu])
+                self.tables.add_messages(self._ptu, Stage.DAY_AHEAD.value, [])
+            self.replay.step(self._ptu)
 
     def _step(self) -> None:
         ptu = self._ptu
@@ -83,14 +104,12 @@ class Simulation(mesa.Model):  # type: ignore[misc]
         if ptu == self._day[-1]:
             self.midnight = {agent.party.name: agent.hand_over() for agent in self.agents}
             self.midnight[PLANT] = self.plant.hand_over()
-        self._ptu += 1
-        self.running = self._ptu < len(self.system.horizon)
 
     def _create_agents(self) -> None:
         self.remove_all_agents()
         self.bus = make_bus(self.system, concurrent=self._host is not None)
         self.bus.join(self.plant)
-        recipes = make_recipes(self.system, self.whole_day, self._day)
+        recipes = make_recipes(self.system, self._day)
         for party in self._host(recipes) if self._host else [r.build() for r in recipes]:
             MesaAgent(self, self.bus, party)
             if party.name in self.midnight:
@@ -107,8 +126,10 @@ class Simulation(mesa.Model):  # type: ignore[misc]
         plans = sites.take_contracts(self.bus)
         records = self._close()
         self._contracts = Contracts(records, self.system, len(day), plans)
-        exchanges = self._contracts.exchanges if self.whole_day else {}
+        exchanges = self._contracts.exchanges if self.system.whole_day else {}
         record_day_ahead(self.tables, self.system, day, records, exchanges)
+        for slot, name, cause in short_connections(self.system, sites, day):
+            self.tables.add("concessions", day[slot], party=name, cause=cause)
         for site in sites.fsps.values():
             record_plan(self.tables, site, day)
             record_scenarios(self.tables, site, day, chosen_only=True)
@@ -130,7 +151,7 @@ class Simulation(mesa.Model):  # type: ignore[misc]
         self._gate(Role.TSO)
         self._contracts.read_ptu(slot, records + self._close())
         delivery = Delivery(self.system, self._contracts, self.plant.meter(ptu), slot)
-        record(self.tables, delivery, self.whole_day)
+        record(self.tables, delivery)
 
     def _open(self, stage: Stage) -> None:
         self._stage = stage

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
+from itertools import takewhile
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -20,7 +21,7 @@ from flexcosim.sims.readers.keys import FileSeries, ListSeries
 from flexcosim.sims.readers.tables.text import read_bytes, read_text
 from flexcosim.sims.scenario.devices import FLEET_KEYS
 from flexcosim.sims.scenario.fleet_tables import read_fleet
-from flexcosim.sims.scenario.limits import check_number, check_sizes
+from flexcosim.sims.scenario.limits import MAX_NUMBER, check_number, check_sizes
 from flexcosim.sims.scenario.overrides import anchor_files, apply_override
 from flexcosim.sims.scenario.schema import FORMAT, Scenario
 from flexcosim.sims.scenario.series import read_series
@@ -37,6 +38,15 @@ class Loaded:
     scenario: Scenario
     horizon: Horizon
     inputs: list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class _Found:
+    """What reading the files turns up, beside their values."""
+
+    extended: Horizon
+    inputs: list[dict[str, Any]]
+    beyond: dict[str, list[float]]  # by the key of every list: what its file has past the run
 
 
 @contextmanager
@@ -67,9 +77,24 @@ def _load(label: str, data: dict[str, Any]) -> Loaded:
     horizon = make_horizon(_validate(head).time)
     inputs: list[dict[str, Any]] = []
     _inline_fleets(data, "", horizon, inputs)
-    scenario = _resolve(_validate(data), "", "", horizon, inputs)
+    scenario, beyond = _validate(data), dict[str, list[float]]()
+    extended = horizon.extended(horizon.count(scenario.forecasts.hours_beyond))
+    scenario = _with_beyond(
+        _resolve(scenario, "", "", horizon, _Found(extended, inputs, beyond)), beyond
+    )
     check_sizes(scenario, len(horizon))
     return Loaded(label, scenario, horizon, inputs)
+
+
+def _with_beyond(scenario: Scenario, read: dict[str, list[float]]) -> Scenario:
+    given = scenario.forecasts.beyond
+    for key in given.keys() - read.keys():
+        raise InputError(
+            f'forecasts.beyond has "{key}", which is no list or file. {nearest(key, list(read))}'
+        )
+    beyond = {key: values for key, values in read.items() if values} | given
+    forecasts = scenario.forecasts.model_copy(update={"beyond": beyond})
+    return scenario.model_copy(update={"forecasts": forecasts})
 
 
 def _read(source: Source) -> tuple[str, dict[str, Any]]:
@@ -136,9 +161,7 @@ def _provenance(key: str, record: dict[str, Any]) -> dict[str, Any]:
     return {"key": key, **record, "sha256": digest}
 
 
-def _resolve(
-    node: Any, key: str, field: str, horizon: Horizon, inputs: list[dict[str, Any]]
-) -> Any:
+def _resolve(node: Any, key: str, field: str, horizon: Horizon, found: _Found) -> Any:
     """`field` is the schema's name for the node, which tells a series its unit."""
     if isinstance(node, FileSeries | GridSource):
         record = node.model_dump(exclude_defaults=True)
@@ -147,11 +170,14 @@ def _resolve(
                 node, record["notes"] = resolve_grid(node, horizon, key.startswith("tso"))
             else:
                 named = "price" if key.startswith("prices.") else field
-                node = ListSeries.model_construct(
-                    read_series(node, horizon, named, record).tolist()
+                values = read_series(node, found.extended, named, record).tolist()
+                node = ListSeries.model_construct(values[: len(horizon)])
+                found.beyond[key] = list(
+                    takewhile(lambda v: abs(v) <= MAX_NUMBER, values[len(horizon) :])
                 )
-        inputs.append(_provenance(key, record))
+        found.inputs.append(_provenance(key, record))
     if isinstance(node, ListSeries):
+        found.beyond.setdefault(key, [])
         if len(node.root) != len(horizon):
             raise InputError(
                 f"{key} has {len(node.root)} values, but the horizon has {len(horizon)} PTUs."
@@ -164,14 +190,12 @@ def _resolve(
         raise InputError(f"{key} is too large a whole number.")
     elif isinstance(node, Table):
         fields = {
-            name: _resolve(value, f"{key}.{name}".lstrip("."), name, horizon, inputs)
+            name: _resolve(value, f"{key}.{name}".lstrip("."), name, horizon, found)
             for name, value in node
         }
         return node.model_copy(update=fields)
     elif isinstance(node, list):
-        return [
-            _resolve(item, f"{key}[{i}]", field, horizon, inputs) for i, item in enumerate(node)
-        ]
+        return [_resolve(item, f"{key}[{i}]", field, horizon, found) for i, item in enumerate(node)]
     elif isinstance(node, dict):
-        return {k: _resolve(item, f"{key}.{k}", field, horizon, inputs) for k, item in node.items()}
+        return {k: _resolve(item, f"{key}.{k}", field, horizon, found) for k, item in node.items()}
     return node

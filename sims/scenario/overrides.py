@@ -45,6 +45,19 @@ def apply_override(data: dict[str, Any], key: str, value: Any) -> None:
     node[_position(node, last, key) if isinstance(node, list) else last] = value
     if key in _EITHER and isinstance(node, dict):
         node.pop(_EITHER[key], None)
+    _forget_beyond(data, parts, value)
+
+
+def _forget_beyond(data: dict[str, Any], parts: list[str], value: Any) -> None:
+    """A stored scenario holds what followed its series. That is void once they are replaced."""
+    forecasts = data.get("forecasts")
+    beyond = forecasts.get("beyond") if isinstance(forecasts, dict) else None
+    for key in list(beyond) if isinstance(beyond, dict) else ():
+        known = re.split(r"[.\[]", key)
+        holds_it = isinstance(value, dict | list) and parts[-1] in known
+        holds_it |= isinstance(value, dict) and parts[-1].isdecimal()
+        if beyond and parts[0] == known[0] and (parts[-1] == known[-1] or holds_it):
+            del beyond[key]
 
 
 def anchor_files(data: Any, folder: Path) -> Any:

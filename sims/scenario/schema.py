@@ -16,6 +16,7 @@ from flexcosim.sims.scenario.privacy import FaultsSpec, Protections
 from flexcosim.sims.scenario.prosumers import Milp, ProsumersSpec
 
 FORMAT = 1
+VALUED_HOURS = 4.0  # after the run: their mean price is the worth of what is left in store
 
 
 def _bus_keys(table: Any) -> Any:
@@ -29,6 +30,10 @@ def _bus_keys(table: Any) -> Any:
 
 class Prices(Table):
     energy: Series | None = Field(None, description="The wholesale price, per MWh.")
+    day_ahead: Literal["given", "cleared"] = Field(
+        "given",
+        description="DSOs plan on `energy` as `given`, or on prices `cleared` with the TSO.",
+    )
     reserve_up: Series | None = Field(
         None, description="Per MW and hour; by default none is bought."
     )
@@ -47,6 +52,20 @@ class Forecasts(Table):
     error_hours: NonNegative = Field(
         1.0, description="The time in which an error's correlation falls to 1/e."
     )
+    lookahead_hours: Annotated[float, Field(ge=0, le=72)] = Field(
+        12.0, description="In `run`, how far plans reach past their day. With 0 nobody looks ahead."
+    )
+    window_ptus: Annotated[int, Field(ge=0, le=1000)] = Field(
+        12, description="In `run`, the PTUs that the TSO weighs in each clearing, at most that far."
+    )
+    beyond: dict[str, list[float]] = Field(
+        {}, description="By a list's dotted key, its values after the run. Files fill this in."
+    )
+
+    @property
+    def hours_beyond(self) -> float:
+        """How far the series must go on past the run."""
+        return max(self.lookahead_hours, VALUED_HOURS)
 
 
 class Weather(Table):
@@ -85,6 +104,9 @@ class Market(Table):
     max_rounds: Annotated[int, Field(ge=1)] = Field(
         300, description="After this many, a clearing is flagged and closed."
     )
+    day_ahead_rounds: Annotated[int, Field(ge=1)] = Field(
+        60, description="Likewise, for ADMM on the profiles of a `cleared` day."
+    )
 
 
 class Scenario(Table):
@@ -93,7 +115,7 @@ class Scenario(Table):
     seed: Annotated[int, Field(ge=0, lt=2**63)] = Field(0, description="Of every random draw.")
     time: Time = Field(description="The horizon.")
     prices: Prices = Field(Prices(), description="Prices from outside the simulation.")
-    forecasts: Forecasts = Field(Forecasts(), description="How forecast errors are drawn.")
+    forecasts: Forecasts = Field(Forecasts(), description="Forecast errors, and the look-ahead.")
     weather: Weather = Field(Weather(), description="The same for all devices.")
     market: Market = Field(Market(), description="The PTU market.")
     aggregation: Aggregation = Field(Aggregation(), description="How aggregators make offers.")

@@ -18,9 +18,13 @@ from flexcosim.sims.readers.units import Unit, doubt, find_unit, unit_of_key
 def read_series(
     spec: FileSeries, horizon: Horizon, key: str = "", record: dict[str, Any] | None = None
 ) -> Floats:
-    """A PTU gets the mean of what it overlaps. `record` is told how the file was read."""
+    """A PTU gets the mean of what it overlaps. `record` is told how the file was read.
+
+    PTUs past the run are included as far as the file goes on without a gap.
+    """
     line = read_timeline(spec, horizon.zone, int(horizon.step.total_seconds()))
-    values = _resample(_in_unit(line, spec, unit_of_key(key)), horizon, spec.fill)
+    line, run = _in_unit(line, spec, unit_of_key(key)), horizon.simulated
+    values = _resample(line, replace(horizon, starts=horizon.starts[:run], beyond=0), spec.fill)
     if record is not None:
         record |= {"column": line.column, "time_column": line.time_column, "notes": line.notes}
         record |= {"timezone": line.zone} if line.zone else {}
@@ -31,7 +35,19 @@ def read_series(
             f"{line.path} gives {values[ptu]:g} °C for {horizon.describe(ptu)}. Set `unit` or "
             "`scale`, or empty the cell if it marks a gap."
         )
-    return values
+    with np.errstate(over="ignore"):
+        return np.append(values, spec.scale * _beyond(line, horizon))
+
+
+def _beyond(line: Timeline, horizon: Horizon) -> Floats:
+    found = []
+    for ptu in range(horizon.simulated, len(horizon)):
+        one = replace(horizon, starts=horizon.starts[ptu : ptu + 1], beyond=0)
+        try:
+            found.append(_resample(line, one, None)[0])
+        except InputError:
+            break
+    return np.array(found)
 
 
 def _in_unit(line: Timeline, spec: FileSeries, wanted: Unit | None) -> Timeline:

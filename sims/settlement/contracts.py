@@ -1,5 +1,6 @@
 """What was agreed, as read from the bus's log. Settlement looks into no agent."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -7,8 +8,8 @@ import numpy as np
 
 from flexcosim.protocols.bus import Record
 from flexcosim.protocols.fallbacks import Fallback, Rule
-from flexcosim.protocols.hierarchy.messages import PriceOutlook, Prognosis
-from flexcosim.protocols.local.messages import BalancingPrices, PositionReport
+from flexcosim.protocols.hierarchy.messages import FlexOrder, PriceOutlook, Prognosis, ReserveOrder
+from flexcosim.protocols.local.messages import BalancingPrices, DayAheadPrices, PositionReport
 from flexcosim.protocols.market.messages import (
     Activation,
     BidCurve,
@@ -37,7 +38,10 @@ class Contracts:
         """`plans` has the lowest and the highest profile of each aggregator's own devices."""
         self._withheld = system.protections.withheld
         self._dsos, self._parents = list(system.dsos), system.parents
-        records = list(self._unmasked(day_ahead))
+        records = [_binding(record, periods, system.ahead) for record in self._unmasked(day_ahead)]
+        prices = (r.message for r in records if isinstance(r.message, DayAheadPrices))
+        self.cleared = next(prices, None)
+        self.below_bids = defaultdict[tuple[str, str], float](float)  # by payer and seller
         self.exchanges = read_exchanges(records, self._parents, periods)
         self.schedule_mw = dict.fromkeys([*self._dsos, *self._parents], np.zeros(periods))
         void = []
@@ -127,3 +131,12 @@ class Contracts:
             yield replace(record, sender=parent, recipient=child, message=filed.request)
             if filed.reply is not None:
                 yield replace(record, recipient=parent, message=filed.reply)
+
+
+def _binding(record: Record, periods: int, ahead: int) -> Record:
+    """Without the hours after the day, which plans only look at."""
+    if not isinstance(message := record.message, Prognosis | FlexOrder | ReserveOrder):
+        return record
+    field = "direction" if isinstance(message, ReserveOrder) else "power_mw"
+    day = getattr(message, field).reshape(-1, periods + ahead)[:, :periods].ravel()
+    return replace(record, message=message.model_copy(update={field: day}))

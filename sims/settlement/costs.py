@@ -1,32 +1,47 @@
 """What the system really spends in a PTU, by part."""
 
 from flexcosim.protocols.market.steps import bid_value
+from flexcosim.sims.building.networks import Network
 from flexcosim.sims.settlement.delivery import Delivery
 from flexcosim.sims.settlement.fsps import fuel_costs
 
 
-def system_costs(delivery: Delivery) -> dict[str, float]:
+def run_costs(delivery: Delivery) -> dict[str, float]:
     """The cost of a whole run. An aggregator's bid is left out: its wear and rebound are in."""
     system, meters, hours = delivery.system, delivery.meters, delivery.system.horizon.hours
     scheduled = sum(delivery.scheduled_mw(dso) for dso in system.dsos)
-    generated = 0.0
-    for name, dso in system.dsos.items():
-        reading, network = meters.grids[name], dso.network
-        reference = reading.setpoints.reference_mw
-        hourly = reference @ network.table.bid[delivery.ptu] + network.units.operation.block_cost(
-            reference
-        )
-        generated += hours * float(hourly) + reading.running_cost
     gained = sum(reading.gained_mwh for reading in meters.sites.values())
     return {
         "energy": hours * scheduled * delivery.energy_price,
         **_unannounced(delivery, delivery.energy_price),
-        "generators": generated,
+        "generators": sum(_generated(delivery, dso.network) for dso in system.dsos.values()),
         **fuel_costs(delivery),
         "flexibility": float(sum(reading.owner_cost.sum() for reading in meters.sites.values())),
         **_balancing_costs(delivery),
-        "stored_energy": float(-gained * system.prices.energy.mean()),
+        "stored_energy": float(-gained * system.prices.energy[: len(system.horizon)].mean()),
     }
+
+
+def used_up(delivery: Delivery) -> dict[str, float]:
+    """The parts of `system_cost`. No wholesale payment is among them."""
+    system, sites = delivery.system, delivery.meters.sites.values()
+    return {
+        "gencos": _generated(delivery, system.transmission),
+        "generators": sum(_generated(delivery, dso.network) for dso in system.dsos.values()),
+        **fuel_costs(delivery),
+        "owners": float(sum(reading.true_cost.sum() for reading in sites)),
+        **_balancing_costs(delivery),
+        "stored_energy": -system.end_price * sum(reading.gained_mwh for reading in sites),
+    }
+
+
+def _generated(delivery: Delivery, network: Network) -> float:
+    """An operator's units before any redispatch, at their bids."""
+    reading = delivery.meters.grids[network.operator]
+    reference = reading.setpoints.reference_mw
+    blocks = network.units.operation.block_cost(reference)
+    hourly = float(reference @ network.table.bid[delivery.ptu]) + blocks
+    return delivery.system.horizon.hours * hourly + reading.running_cost
 
 
 def market_costs(delivery: Delivery) -> dict[str, float]:

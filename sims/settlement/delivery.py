@@ -27,6 +27,13 @@ class Delivery:
     def energy_price(self) -> float:
         return float(self.system.prices.energy[self.ptu])
 
+    @property
+    def day_ahead_price(self) -> Floats:
+        """By bus of the TSO: as it was cleared, or else the wholesale price."""
+        if (cleared := self.contracts.cleared) is not None:
+            return np.asarray(cleared.price[self.slot])
+        return np.full(self.system.transmission.grid.buses.size, self.energy_price)
+
     def networks(self) -> list[Network]:
         return [self.system.transmission, *(dso.network for dso in self.system.dsos.values())]
 

@@ -1,6 +1,6 @@
 """The double-entry ledger. Payments are transfers: they are no part of the system's cost."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -25,17 +25,14 @@ class Payment(NamedTuple):
 
 
 def energy_payments(delivery: Delivery) -> Iterator[Payment]:
-    """Day-ahead schedules, at the wholesale price."""
-    system, hours = delivery.system, delivery.system.horizon.hours
-
-    def bought(payer: str, payee: str, mw: float) -> Payment:
-        return Payment("energy", payer, payee, hours * mw, hours * mw * delivery.energy_price)
-
-    scheduled = delivery.meters.grids[TSO].setpoints.scheduled_mw
-    for unit, mw in zip(system.transmission.table.names, scheduled, strict=True):
-        yield bought(WHOLESALE, unit, mw)
-    load = system.transmission.forecast_mw(delivery.ptu).sum()
-    yield bought(LOADS, WHOLESALE, load)
+    """Day-ahead schedules, at the wholesale price or at the cleared price of each bus."""
+    system, hours, price = delivery.system, delivery.system.horizon.hours, delivery.day_ahead_price
+    network = system.transmission
+    scheduled = hours * delivery.meters.grids[TSO].setpoints.scheduled_mw
+    for unit, mwh, bus in zip(network.table.names, scheduled, network.units.positions, strict=True):
+        yield Payment("energy", WHOLESALE, unit, mwh, mwh * price[bus])
+    load = hours * network.forecast_mw(delivery.ptu)
+    yield Payment("energy", LOADS, WHOLESALE, load.sum(), float(load @ price))
     contracts = delivery.contracts
     yield from day_ahead_payments(
         system,
@@ -44,6 +41,7 @@ def energy_payments(delivery: Delivery) -> Iterator[Payment]:
         delivery.ptu,
         delivery.slot,
         contracts.unheard,
+        {dso: price[bus] for dso, bus in system.couplings.items()},
     )
 
 
@@ -54,6 +52,7 @@ def day_ahead_payments(
     ptu: int,
     slot: int,
     unheard: Collection[str] = (),
+    cleared: Mapping[str, float] | None = None,
 ) -> Iterator[Payment]:
     """A DSO buys its position and sells reserve. Its aggregators pay for their baselines, and get
     marginal flexibility prices for the rest. Further down, the outside prices are passed on.
@@ -63,7 +62,8 @@ def day_ahead_payments(
 
     def bought(payer: str, payee: str, profile_mw: Floats) -> Payment:
         mwh = hours * profile_mw[slot]
-        return Payment("energy", payer, payee, mwh, mwh * prices.energy[ptu])
+        price = prices.energy[ptu] if cleared is None else cleared[feeders.tree.top(payer)]
+        return Payment("energy", payer, payee, mwh, mwh * price)
 
     def promised(name: str) -> Floats:
         exchange = exchanges[name]
@@ -90,9 +90,11 @@ def day_ahead_payments(
             yield bought(name, exchange.parent, exchange.baseline_mw)
             yield reserve(name, exchange.parent, promised(name) - held(name))  # a refund
             if slot == 0:
-                yield Payment(
-                    "flexibility", exchange.parent, name, 0.0, exchange.settlement.payment
+                spared = hours * (
+                    exchange.baseline_mw - exchange.reference_of(exchange.committed_mw)
                 )
+                payment = exchange.settlement.payment
+                yield Payment("flexibility", exchange.parent, name, spared.sum(), payment)
 
 
 def activation_payments(delivery: Delivery) -> Iterator[Payment]:

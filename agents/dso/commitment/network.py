@@ -6,7 +6,7 @@ import numpy as np
 
 from flexcosim.agents.dso.hosting import FLOW_MARGIN, HostingRules
 from flexcosim.agents.grids.feeder import Feeder
-from flexcosim.agents.grids.shift_factors import paths, supplied
+from flexcosim.agents.grids.paths import paths, supplied
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.protocols.local.messages import GridForecast
 from flexcosim.protocols.wire import Floats, Ints

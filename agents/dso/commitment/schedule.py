@@ -6,17 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcosim.agents.dso.commitment.network import Demand, Network
-from flexcosim.agents.dso.commitment.units import UnitState, add_units, roundings
+from flexcosim.agents.dso.commitment.units import UnitState, add_units, roundings, unchanged
 from flexcosim.agents.dso.hosting import HostingRules
 from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.solving.backends import Infeasible
 from flexcosim.agents.solving.milp import Effort, relative_gap, solve_milp
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.solving.solver import Solver
+from flexcosim.agents.solving.terms import price_departures
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.local.messages import DsoSchedule, GridForecast
 from flexcosim.protocols.wire import Floats, Ints
 
 _MOST_LINEARISATIONS = 8
+_LOYALTY = 1.0  # in price units: above the error in a cleared price
 
 
 @dataclass(frozen=True)
@@ -34,10 +37,18 @@ class UnitCommitment:
     hours: float
     unserved_price: float
 
-    def solve(self, day: GridForecast, demand: Demand, state: UnitState) -> DsoSchedule:
-        """A MILP has no duals, so prices are those of the LP with the commitment fixed."""
+    def solve(
+        self, day: GridForecast, demand: Demand, state: UnitState, agreed_mw: Floats | None = None
+    ) -> DsoSchedule:
+        """A MILP has no duals, so prices are those of the LP with the commitment fixed.
+
+        A unit that has set a cleared price gains nothing at any output, and keeps `agreed_mw`.
+        """
         problem, subject = Problem(), f"the unit commitment of {self.name}"
         integers = add_units(problem, self.feeder.units, day, state, self.hours)
+        if agreed_mw is not None:
+            weight = np.full(agreed_mw.shape, self.hours * _LOYALTY * price_unit())
+            price_departures(problem, "agreed", problem["output"], agreed_mw, weight, weight)
         network = Network(
             problem,
             self.feeder,
@@ -51,7 +62,7 @@ class UnitCommitment:
         solver, gap = Solver(problem, subject), 0.0
         solution = _with_true_losses(solver, network)
         if integers.size:
-            states, gap = self._decide(solver, solution, integers)
+            states, gap = self._decide(solver, solution, integers, state)
             problem.lower[integers] = problem.upper[integers] = states
             solution = _with_true_losses(solver, network)
         price, congestion = network.nodal_prices(solution)
@@ -63,11 +74,26 @@ class UnitCommitment:
             losses_mw=solution["loss"].sum(axis=1),
             price=price,
             congestion_price=congestion,
-            cost=solution.objective,
+            cost=self._cost(solution, day),
             gap=gap,
+            slack=gap * abs(solution.objective),
         )
 
-    def _decide(self, solver: Solver, relaxed: Solution, integers: Ints) -> tuple[Floats, float]:
+    def _cost(self, solution: Solution, day: GridForecast) -> float:
+        """The objective, without the hours after the day."""
+        cost, slots = solution.problem.cost, slice(day.periods)
+        output, wear = solution["output"][slots], self.feeder.units.operation.wear_cost
+        total = self.hours * (day.bid[slots] * output + wear * np.abs(output)).sum()
+        for name, columns in solution.problem.variables.items():
+            if name in ("on", "start", "stop", "beyond_kink", "unserved", "supply"):
+                total += (cost[columns] * solution[name])[slots].sum()
+            elif name.endswith("_breach"):
+                total += (cost[columns] * solution[name])[:, slots].sum()
+        return float(total)
+
+    def _decide(
+        self, solver: Solver, relaxed: Solution, integers: Ints, state: UnitState
+    ) -> tuple[Floats, float]:
         """The binaries and their gap. Rounding the LP is often enough, and much the quickest."""
         problem, effort = solver.problem, self.rules.effort
         free = problem.lower[integers], problem.upper[integers]
@@ -83,6 +109,7 @@ class UnitCommitment:
         if best is not None and not effort.nodes:
             return best, gap
         problem.lower[integers], problem.upper[integers] = free
+        best = unchanged(relaxed, self.feeder.units, state) if best is None else best
         found, bound = solve_milp(problem, integers, effort, solver.subject, best)
         return found.values[integers], relative_gap(found.objective, bound)
 

@@ -65,6 +65,13 @@ def roundings(relaxed: Solution, units: Units) -> Iterator[Floats]:
         yield np.concatenate([on.ravel(), charge > discharge]).astype(float)
 
 
+def unchanged(relaxed: Solution, units: Units, state: UnitState) -> Floats:
+    """Whole values that keep every minimum time: no unit starts or stops."""
+    charge, discharge = relaxed.values[relaxed.problem.exclusive.T]
+    on = np.tile(state.on[units.operation.switched], len(relaxed["on"]))
+    return np.concatenate([on, charge > discharge]).astype(float)
+
+
 def link_states(problem: Problem, state: UnitState) -> None:
     """on[t] = on[t-1] + start - stop (eq. 12). Eq. 11 follows from the minimum times."""
     on = problem["on"]
@@ -126,7 +133,7 @@ def add_storage(problem: Problem, units: Units, day: GridForecast, hours: float)
     own = np.flatnonzero(terms.capacity_mwh > 0)[:, None]
     if not own.size:
         return np.empty(0, np.int64)
-    start, last = terms.initial_mwh[own], np.arange(periods) == periods - 1
+    start, last = terms.initial_mwh[own], day.ends_day > 0
     envelope = make_envelope(
         own.size,
         periods,

@@ -61,7 +61,8 @@ def _own_types(entries: list[OwnDevices], owner: str, key: str, draws: Draws) ->
         names = [f"{name}{numbered[name] + i + 1}" for i in range(entry.count)]
         numbered[name] += entry.count
         rng = draws.stream("fleet", owner, "devices", str(number))
-        setting = Setting(names=names, hours=horizon.hours, clock=clock, rng=rng)
+        known = clock if kind.looks_ahead else clock[: horizon.simulated]
+        setting = Setting(names=names, hours=horizon.hours, clock=known, rng=rng)
         try:
             fleet = kind.build(setting, **entry.parameters)
         except (TypeError, ValueError, NotImplementedError) as error:
@@ -73,8 +74,6 @@ def _own_types(entries: list[OwnDevices], owner: str, key: str, draws: Draws) ->
 
 def _batteries(given: Parameters[Battery]) -> Batteries:
     horizon = given.draws.horizon
-    ends_day = np.zeros(len(horizon), bool)
-    ends_day[[day[-1] for day in horizon.days()]] = True
     surplus, deficit = np.zeros((2, len(given.entries), len(horizon)))
     for number, entry in enumerate(given.entries):
         if entry.balancing is None:
@@ -91,7 +90,7 @@ def _batteries(given: Parameters[Battery]) -> Batteries:
         hours=horizon.hours,
         names=given.names(),
         initial_state=given.column("soc"),
-        ends_day=ends_day,
+        ends_day=horizon.ends_day,
         power_mw=given.column("power_mw"),
         capacity_mwh=given.column("capacity_mwh"),
         charge_efficiency=efficiency,
@@ -114,7 +113,7 @@ def _heat_pumps(given: Parameters[HeatPump], outdoor_c: Floats | None) -> HeatPu
     )
 
     # A plan may end a day at the band's bottom, so holding that must be possible in any PTU.
-    coldest = int(outdoor_c.argmin())
+    coldest = int(outdoor_c[: horizon.simulated].argmin())
     needed_kw = conductance * (setpoint - band - outdoor_c[coldest]) / cop
     for i in np.flatnonzero(needed_kw > power_kw)[:1].tolist():
         raise given.refusal(

@@ -23,7 +23,7 @@ def make_evs(given: Parameters[Ev]) -> Evs:
         if _in_ptus(arrival, horizon) < len(horizon) and _in_ptus(departure, horizon) > 0
     ]
     dated = all(isinstance(entry.arrival, datetime) for entry in given.entries)
-    if dated and not stays:
+    if dated and all(_in_ptus(came, horizon) >= horizon.simulated for _, came, _ in stays):
         raise InputError(f"{given.key}: no stay overlaps the horizon.")
     vehicles = np.array([stay[0] for stay in stays], np.int64)
     arrival = np.array([_in_ptus(came, horizon) for _, came, _ in stays])
@@ -33,6 +33,7 @@ def make_evs(given: Parameters[Ev]) -> Evs:
     efficiency = given.column("efficiency")[vehicles]
     per_ptu = power * efficiency * horizon.hours
     reach = per_ptu * (departure - arrival)
+    least = np.where(arrival < horizon.simulated, least, np.minimum(least, reach))
     for i in np.flatnonzero(reach < least - 1e-9)[:1].tolist():
         vehicle, came, leaves = stays[i]
         raise given.refusal(

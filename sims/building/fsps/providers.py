@@ -10,7 +10,7 @@ from flexcosim.agents.devices.fleet import Fleet
 from flexcosim.agents.fsp.agent import Fsp, FspRules
 from flexcosim.agents.fsp.resources import Zones
 from flexcosim.protocols.local.fsp import Links
-from flexcosim.protocols.wire import Floats
+from flexcosim.protocols.wire import Floats, Ints
 from flexcosim.sims.building.draws import Draws
 from flexcosim.sims.building.fsps.resources import Group, make_groups
 from flexcosim.sims.building.fsps.zones import under_policy
@@ -68,15 +68,15 @@ class Provider:
         hours = self.spec.request_hours
         return float(np.exp(-self.draws.horizon.hours / hours)) if hours else 0.0
 
-    def recipe(self, parent: str | None) -> Recipe:
-        rules = FspRules(self.draws.horizon.hours, self.foresight, self.spec.bid_margin)
+    def recipe(self, parent: str | None, follows_price: bool = True) -> Recipe:
+        hours = self.draws.horizon.hours
+        rules = FspRules(hours, self.foresight, self.spec.bid_margin, follows_price)
         return Recipe(Fsp, self.spec.name, (parent, rules))
 
-    def links(self, ptus: range, last_mw: list[Floats]) -> Links:
-        """Of the resources present on a day. `last_mw` is by fleet."""
+    def links(self, present: list[Ints], last_mw: list[Floats]) -> Links:
+        """Of the resources of a plan. Both lists are by fleet."""
         parts: dict[str, list[Floats]] = {field: [] for field in Links.model_fields}
-        for group, last in zip(self.groups, last_mw, strict=True):
-            rows = group.fleet.present(ptus)
+        for group, rows, last in zip(self.groups, present, last_mw, strict=True):
             for field, found in parts.items():
                 values = last if field == "last_mw" else getattr(group, field)
                 found.append(np.broadcast_to(values, len(group.fleet))[rows])

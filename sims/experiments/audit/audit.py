@@ -29,6 +29,8 @@ def audit(results: Results | str | os.PathLike[str]) -> Results:
         raise InputError(
             f"these are results of `{command}`: audit those of `run` or `study market`."
         )
+    if run.summary["scheme"] == "ideal":
+        raise InputError('the scheme "ideal" sends no message: its planner knows everything.')
     inferences = {name: look_up(INFERENCES, name, "")() for name in INFERENCES.names()}
     rows, curves = [], []
     for kind, view, truth in situations(run):
@@ -61,6 +63,9 @@ def situations(run: Results) -> Iterator[tuple[str, View, Truth]]:
     loaded = load(run.scenario, {})
     feeders = make_feeders(loaded.scenario, loaded.horizon, with_fsps=True)
     tree = feeders.tree
+    looked = run.scenario["forecasts"].get("lookahead_hours", 0) * (
+        run.manifest["command"] == "run"
+    )
     observers = {**dict.fromkeys(feeders.dsos, MARKET), **dict(tree.links())}
     for day in loaded.horizon.days():
         tables = {
@@ -72,6 +77,7 @@ def situations(run: Results) -> Iterator[tuple[str, View, Truth]]:
         for subject, observer in observers.items():
             devices = everyone[everyone["aggregator"].isin([subject, *tree.below(subject)])]
             view = _view(feeders, day, observer, subject, mail[observer], public_counts(devices))
+            view = replace(view, ahead=loaded.horizon.count(looked))
             truth = Truth(subject=subject, tables=tables, devices=devices)
             yield "dso" if subject in feeders.dsos else "aggregator", view, truth
 

@@ -92,7 +92,13 @@ def appliance_starts_from_bids(view: View) -> Ints:
 
 
 def _bounds(view: View, rounds: bool) -> list[Bounds]:
-    periods = len(view.ptus)
+    """Within the day."""
+    planned = _planned_bounds(view, rounds)
+    return [Bounds._make([*(side[: len(view.ptus)] for side in b[:4]), b.single]) for b in planned]
+
+
+def _planned_bounds(view: View, rounds: bool) -> list[Bounds]:
+    periods = len(view.ptus) + view.ahead
     for told in view.day_ahead("Disclosure"):
         return _disclosed(Problem.unpack(Disclosure(**told).problem), periods)
     for told in view.day_ahead("FlexOffer"):
@@ -147,7 +153,7 @@ def _disclosed(problem: Problem, periods: int) -> list[Bounds]:
 
 def _baseline_rises(view: View) -> Floats:
     for told in view.day_ahead("Prognosis"):
-        return _rises(np.array(told["power_mw"]))
+        return _rises(np.array(told["power_mw"][: len(view.ptus)]))
     return np.zeros(len(view.ptus))
 
 

@@ -25,6 +25,7 @@ class View:
     clock: Floats  # the local hour at which each PTU starts
     energy_price: Floats  # zero if the scenario has none
     counts: Mapping[str, int]  # of the subject's EV arrivals and departures, batteries, appliances
+    ahead: int = 0  # the PTUs by which day-ahead messages reach past the day
 
     def exchange(self, *types: str) -> Iterator[tuple[int, str, dict[str, Any]]]:
         """The PTU, type and body of each such message between observer and subject, in order."""

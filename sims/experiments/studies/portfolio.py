@@ -80,7 +80,6 @@ class _Study:
         self.requests_mw.append(site.day.requests_mw)
         self.unserved_mw.append(score.unserved_mw)
         self.cost += results.imbalance_cost(site, score)
-        site.lift_policy()
         for ptu, setpoints in zip(day, site.plan.power_mw.T, strict=True):
             reading = site.follow(ptu, setpoints)
             results.record_resources(tables, site, ptu, reading)

@@ -4,9 +4,9 @@ import pandapower.networks
 import pytest
 
 import flexcosim
+from flexcosim.agents.grids.dc_flow import DcFlow
 from flexcosim.agents.grids.grid import as_feeder, built_in
 from flexcosim.agents.grids.power_flow import PowerFlow, VoltageCollapse
-from flexcosim.agents.grids.shift_factors import shift_factors
 
 
 def solve_case33bw(load_mw, load_mvar):
@@ -47,7 +47,7 @@ def test_shift_factors_agree_with_pandapowers_dc_flow():
     grid, net = built_in("case30"), pandapower.networks.case30()
     pp.rundcpp(net, numba=False)
     assert grid.load_mw.sum() == pytest.approx(net.load.p_mw.sum())
-    flow = shift_factors(grid) @ -net.res_bus.p_mw.to_numpy()
+    flow = DcFlow(grid).shift_factors(np.arange(grid.line_from.size)) @ -net.res_bus.p_mw.to_numpy()
     assert flow == pytest.approx(net.res_line.p_from_mw.to_numpy(), abs=1e-8)
 
 

@@ -1,24 +1,9 @@
-"""The lossless linear flow: on a meshed grid the DC flow, on a feeder its paths."""
+"""Which lines and substations of a radial grid carry which bus's load."""
 
 import numpy as np
 
 from flexcosim.agents.grids.grid import Grid
 from flexcosim.protocols.wire import Floats
-
-
-def shift_factors(grid: Grid) -> Floats:
-    """Flow on each line (rows) for a MW injected at each bus (columns) and taken at the slack."""
-    lines = np.arange(grid.line_from.size)
-    incidence = np.zeros((lines.size, grid.buses.size))
-    incidence[lines, grid.line_from], incidence[lines, grid.line_to] = 1, -1
-    others = np.setdiff1d(np.arange(grid.buses.size), grid.substations)
-    flow_per_angle = incidence[:, others] / grid.reactance_pu[:, None]
-    factors = np.zeros_like(incidence)
-    factors[:, others] = np.linalg.solve(
-        incidence[:, others].T @ flow_per_angle, flow_per_angle.T
-    ).T
-    factors[np.abs(factors) < 1e-11] = 0
-    return factors
 
 
 def paths(feeder: Grid) -> Floats:

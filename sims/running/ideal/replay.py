@@ -1,0 +1,139 @@
+"""Replays the ideal plan on the plant. No agent takes part, and no message is sent."""
+
+import numpy as np
+
+from flexcosim.protocols.bus import MARKET, PLANT, TSO, Record
+from flexcosim.protocols.hierarchy.messages import Prognosis
+from flexcosim.protocols.local.fsp import PortfolioPlan, PortfolioSetpoints, Score
+from flexcosim.protocols.local.messages import DayAheadPrices, DeviceSetpoints, GridSetpoints
+from flexcosim.protocols.market.messages import (
+    BidCurve,
+    Clearing,
+    FlexRequest,
+    NodalPrices,
+    Position,
+)
+from flexcosim.protocols.wire import Floats, Message
+from flexcosim.sims.building.networks import Network
+from flexcosim.sims.building.system import System
+from flexcosim.sims.plant.plant import Plant
+from flexcosim.sims.results.recorder import record
+from flexcosim.sims.results.tables import Tables
+from flexcosim.sims.running.ideal.devices import DeviceRun
+from flexcosim.sims.running.ideal.planner import Planner
+from flexcosim.sims.settlement.contracts import Contracts
+from flexcosim.sims.settlement.delivery import Delivery
+
+
+class Replay:
+    """The books show each party on the plan as its schedule, at the plan's nodal prices."""
+
+    def __init__(self, system: System, plant: Plant, tables: Tables) -> None:
+        self._system, self._plant, self._tables = system, plant, tables
+        self.planner = Planner(system)
+        self.planner.solve()
+        self._plan = plan = self.planner.plan
+        self._price = plan.dual(f"{TSO}/demand") / system.horizon.hours
+        self._own_mw = {name: plan.values[site.total] for name, site in self.planner.sites.items()}
+        self._schedule_mw = system.tree.totals(self._own_mw)
+        self._schedule_mw |= {dso: plan[f"{dso}/exchange"][:, 0] for dso in system.dsos}
+
+    def open_day(self, day: range) -> None:
+        system, sites = self._system, self._plant.sites
+        sites.forecasts(day, system.ahead)
+        self._day, self._devices_mw = day, {}
+        for name, site in (sites.aggregators | sites.fsps).items():
+            run = self.planner.sites[name]
+            assert isinstance(run, DeviceRun)
+            power = self._devices_mw[name] = np.zeros((site.today.size, len(day)))
+            power[site.today] = run.power_mw(self._plan, day)
+            if name in sites.fsps:
+                policy = system.providers[name].policies[run.policy(self._plan, day)]
+                sites.handle(_unassessed(power, policy.name), name)
+        said = [(TSO, PLANT, DayAheadPrices(price=self._price[day], rounds=0, converged=True))]
+        told = [
+            (
+                name,
+                system.parents.get(name, TSO),
+                Prognosis(power_mw=np.pad(mw[day], (0, system.ahead))),
+            )
+            for name, mw in self._schedule_mw.items()
+        ]
+        plans = {name: np.tile(mw[day], (2, 1)) for name, mw in self._own_mw.items()}
+        self._contracts = Contracts(_records([*said, *told]), system, len(day), plans)
+
+    def step(self, ptu: int) -> None:
+        system, plant, slot = self._system, self._plant, ptu - self._day.start
+        for name in self.planner.sites:
+            plant.handle(self._setpoints(name, slot), name)
+        for network in (system.transmission, *(dso.network for dso in system.dsos.values())):
+            plant.handle(self._grid_setpoints(network, ptu), network.operator)
+        plant.step_feeders(ptu)
+        meters, nothing = plant.meter(ptu), np.zeros(len(system.dsos))
+        reading = meters.grids[TSO]
+        need = (reading.output_mw - reading.setpoints.reference_mw).sum()
+        said: list[tuple[str, str, Message]] = [
+            (
+                TSO,
+                MARKET,
+                FlexRequest(need_mw=need + (reading.unserved_mw - reading.surplus_mw).sum()),
+            ),
+            (TSO, MARKET, NodalPrices(price=self._price[ptu])),
+            (MARKET, TSO, Clearing(flexibility_mw=nothing, rounds=0, converged=True)),
+        ]
+        for name, mw in self._schedule_mw.items():
+            if name in system.dsos:
+                said.append((name, TSO, Position(import_mw=mw[ptu])))
+            else:
+                said.append((name, system.parents[name], BidCurve.without_steps(mw[ptu])))
+        self._contracts.read_ptu(slot, _records(said))
+        record(self._tables, Delivery(system, self._contracts, meters, slot))
+
+    def _setpoints(self, name: str, slot: int) -> Message:
+        run = self.planner.sites[name]
+        if not isinstance(run, DeviceRun):
+            return run.setpoints(self._plan, self._day, slot)
+        power = self._devices_mw[name][:, slot]
+        if name in self._system.providers:
+            return PortfolioSetpoints(power_mw=power, exercised_mw=0.0, sold_mw=0.0)
+        return DeviceSetpoints(power_mw=power)
+
+    def _grid_setpoints(self, network: Network, ptu: int) -> GridSetpoints:
+        def planned(name: str, otherwise: Floats) -> Floats:
+            name = f"{network.operator}/{name}"
+            return (
+                plan.values[plan.problem[name][ptu]]
+                if name in plan.problem.variables
+                else otherwise
+            )
+
+        plan, by_unit = self._plan, np.zeros(len(network.units))
+        output, by_bus = planned("output", by_unit), np.zeros(network.grid.buses.size)
+        reference = np.where(network.units.scheduled_by_owner, network.table.output_mw[ptu], output)
+        return GridSetpoints(
+            on=planned("units/on", by_unit + 1).round(),
+            scheduled_mw=reference,
+            reference_mw=reference,
+            output_mw=output,
+            output_mvar=planned("output_mvar", by_unit),
+            unserved_mw=planned("unserved", by_bus),
+            surplus_mw=planned("surplus", by_bus),
+        )
+
+
+def _records(said: list[tuple[str, str, Message]]) -> list[Record]:
+    return [Record(sender, recipient, message, 0) for sender, recipient, message in said]
+
+
+def _unassessed(power_mw: Floats, policy: str) -> PortfolioPlan:
+    nothing = np.zeros(power_mw.shape[1])
+    score = Score(
+        policy=policy,
+        purchase=None,
+        fresh=False,
+        purchase_mw=nothing,
+        unserved_mw=nothing[None],
+        bound_mwh=np.zeros(1),
+        fixed_cost=0.0,
+    )
+    return PortfolioPlan(power_mw=power_mw, scores=(score,), chosen=0)
