@@ -17,6 +17,7 @@ class Rule(StrEnum):
     BASELINE = "baseline"
     SCHEDULE_ASSUMED = "schedule assumed"
     CLEARING_VOID = "clearing void"
+    LEFT_OUT = "left out of the sum"
     OWN_REFERENCE = "own reference"
 
 

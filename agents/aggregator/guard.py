@@ -4,33 +4,33 @@ from collections.abc import Generator
 from dataclasses import dataclass
 
 from flexcosim.agents.agent import Agent, Recipe
+from flexcosim.agents.aggregator.protections import Protection, protect
 from flexcosim.protocols.bus import PLANT, WORLD, Conversation, tell
-from flexcosim.protocols.privacy.masks import Group, Mask
-from flexcosim.protocols.privacy.messages import BudgetSpent, GroupRequest, Statement
-from flexcosim.protocols.privacy.noise import Noise, NoiseRules
+from flexcosim.protocols.privacy.masks import Group, Mask, MaskKeys
+from flexcosim.protocols.privacy.messages import GroupRequest, Statement
 from flexcosim.protocols.wire import Message, Role
 
 
 @dataclass(frozen=True)
-class Protection:
+class GuardRules:
+    hours: float
     masked_children: tuple[str, ...] = ()
-    mask_keys: tuple[int, int] | None = None
-    noise: NoiseRules | None = None
+    mask_keys: MaskKeys | None = None
+    own: tuple[Protection, ...] = ()
 
 
 class Guard(Agent):
     role = Role.AGGREGATOR
 
     _guarded: Agent
+    _rules: GuardRules
     _group: Group | None
     _mask: Mask | None
-    _noise: Noise | None
 
-    def __init__(self, name: str, guarded: Recipe, protection: Protection) -> None:
-        self.name, self._guarded = name, guarded.build()
-        self._group = Group(protection.masked_children) if protection.masked_children else None
-        self._mask = Mask(protection.mask_keys) if protection.mask_keys else None
-        self._noise = Noise(protection.noise) if protection.noise else None
+    def __init__(self, name: str, guarded: Recipe, rules: GuardRules) -> None:
+        self.name, self._guarded, self._rules = name, guarded.build(), rules
+        self._group = Group(rules.masked_children) if rules.masked_children else None
+        self._mask = Mask(name, rules.mask_keys) if rules.mask_keys else None
 
     def handle(self, message: Message, sender: str) -> Conversation[Message | None]:
         if not (self._mask and isinstance(message, GroupRequest)):
@@ -44,8 +44,6 @@ class Guard(Agent):
         reply = self._guarded.handle(request, sender)
         if isinstance(reply, Generator):
             reply = yield from (self._group.carry(reply) if self._group else reply)
-        if self._noise and reply is not None and sender not in WORLD:
-            reply, epsilon = self._noise.release(request, reply)
-            if epsilon:
-                yield from tell({PLANT: BudgetSpent(epsilon=epsilon)})
+        for protection in self._rules.own if sender not in WORLD else ():
+            reply = None if reply is None else protect(protection, reply, self._rules.hours)
         return reply

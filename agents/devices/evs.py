@@ -26,9 +26,11 @@ class Evs(Fleet):
     midnight_price: Floats
 
     @property
-    def devices(self) -> int:
+    def device_numbers(self) -> Ints:
         """A stay is named after its vehicle, then the date and time."""
-        return len({name.rsplit(" ", 2)[0] for name in self.names})
+        numbers: dict[str, int] = {}
+        vehicles = (name.rsplit(" ", 2)[0] for name in self.names)
+        return np.array([numbers.setdefault(v, len(numbers)) for v in vehicles], np.int64)
 
     def present(self, ptus: range) -> Ints:
         return np.flatnonzero((self.arrival < ptus.stop) & (self.departure > ptus.start))

@@ -54,9 +54,13 @@ class Fleet(ABC):
         return self.initial_state.size
 
     @property
+    def device_numbers(self) -> Ints:
+        """By row, from 0. One device can have several rows."""
+        return np.arange(len(self))
+
+    @property
     def devices(self) -> int:
-        """How many there are, if one can have several rows."""
-        return len(self)
+        return int(self.device_numbers.max(initial=-1)) + 1
 
     def present(self, ptus: range) -> Ints:
         """The devices that take part in a day."""

@@ -11,7 +11,8 @@ from flexcosim.agents.dso.commitment.units import UnitState
 from flexcosim.agents.dso.cost_curve import CostCurve
 from flexcosim.agents.dso.day_ahead import DayAhead, DayAheadRules
 from flexcosim.agents.dso.day_market import DayTrader
-from flexcosim.agents.dso.dispatch import FeederDispatch
+from flexcosim.agents.dso.dispatch import FeederDispatch, Setpoints
+from flexcosim.agents.dso.load_noise import LoadNoise
 from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.solving.backends import SolveError
 from flexcosim.agents.solving.problem import Solution
@@ -61,6 +62,8 @@ from flexcosim.protocols.market.messages import (
     ResourceOrder,
     ResourceRequest,
 )
+from flexcosim.protocols.privacy.messages import BudgetSpent
+from flexcosim.protocols.privacy.noise import NoiseRules
 from flexcosim.protocols.rescheduling.messages import RealTimePrice, ShiftTask
 from flexcosim.protocols.wire import Floats, Role
 
@@ -87,6 +90,7 @@ class Dso(Agent):
     _rules: DsoRules
     _day_ahead: DayAhead
     _dispatch: FeederDispatch
+    _noise: LoadNoise | None
     # Of the day.
     _day: GridForecast
     _baseline_mw: Floats  # of its import
@@ -99,13 +103,17 @@ class Dso(Agent):
     _state: UnitState  # that it hands over to the next day
     # Of the PTU.
     _now: Nowcast
+    _true: Nowcast  # which differs only under noise
+    _range_mw: tuple[Floats, Floats]  # of its units
     _live: UnitState
     _bids: dict[str, BidCurve]
     _opened: bool
     _coarse: CostCurve | None
 
-    def __init__(self, name: str, feeder: Feeder, rules: DsoRules) -> None:
-        self.name = name
+    def __init__(
+        self, name: str, feeder: Feeder, rules: DsoRules, noise: NoiseRules | None = None
+    ) -> None:
+        self.name, self._noise = name, LoadNoise(name, feeder, noise) if noise else None
         self._feeder, self._rules = feeder, rules
         self._day_ahead = DayAhead(name, feeder, rules.day_ahead, rules.hours, rules.unserved_price)
         self._dispatch = FeederDispatch(name, feeder, rules.unserved_price)
@@ -162,14 +170,17 @@ class Dso(Agent):
             free = np.full(price.size, np.inf)
             yield from self._on_outlook(PriceOutlook(price=price, below_mw=free, above_mw=free))
 
-    def _on_forecast(self, forecast: GridForecast) -> None:
-        self._day = forecast
+    def _on_forecast(self, forecast: GridForecast) -> Conversation[None]:
+        self._day = self._noise.hide(forecast) if self._noise else forecast
+        if self._noise:
+            yield from tell({PLANT: BudgetSpent(epsilon=self._noise.epsilon)})
 
     def _on_task(self, task: ShiftTask) -> None:
         self._day_ahead.rescheduling.task = task
 
     def _on_nowcast(self, nowcast: Nowcast) -> None:
-        self._now, self._opened = nowcast, False
+        self._true, self._opened = nowcast, False
+        self._now = self._noise.hide(nowcast) if self._noise else nowcast
 
     def _on_outlook(self, outlook: PriceOutlook) -> Conversation[None]:
         if not self._scheduled:
@@ -181,7 +192,7 @@ class Dso(Agent):
         end_price = (self._day.energy_price if activator.trades else outlook.price).mean()
         terms = {
             name: RecoveryTerms(
-                price=outlook.price * factor,  # a rebound has its losses too
+                price=outlook.price * (factor if activator.trades else 1),  # with a rebound's loss
                 end_price=end_price,
                 below_mw=below,
                 above_mw=above,
@@ -246,7 +257,7 @@ class Dso(Agent):
             lambda name: BidCurve.without_steps(self._day_ahead.scheduled_mw(name, slot)),
         )
         on, units = self._day_ahead.on[slot:], self._feeder.units
-        limits = output_range(
+        self._range_mw = limits = output_range(
             units, self._live, on, day.output_mw[slot:], day.min_mw[slot], now.max_mw
         )
         bids, dispatch = list(self._bids.values()), self._dispatch
@@ -298,8 +309,24 @@ class Dso(Agent):
         solution = Solution(self._dispatch.problem, part.values, part.duals)
         return Commitment(flexibility_mw=self._dispatch.adopt(solution))
 
+    def _corrected(self, chosen: Setpoints) -> Setpoints:
+        """The dispatch that keeps every limit on the true loads, and is nearest in its import."""
+        true, slot = (
+            FeederDispatch(self.name, self._feeder, self._rules.unserved_price),
+            self._now.slot,
+        )
+        bids, on = list(self._bids.values()), self._day_ahead.on[slot]
+        true.open(self._day, self._true, bids, self._outlook[slot], on, self._range_mw)
+        taken = self._true.load_mw.sum() + chosen.consumption_mw.sum() - chosen.output_mw.sum()
+        true.hold(float(taken + true.losses_mw))
+        return true.setpoints
+
     def _deliver(self) -> Conversation[None]:
         chosen = self._dispatch.setpoints
+        if self._noise and not self._noise.is_safe(self._true, chosen, for_neighbours=True):
+            channel = "its orders, which must answer to the true loads near a limit"
+            yield from tell({PLANT: BudgetSpent(epsilon=0.0, uncovered=channel)})
+            chosen = chosen if self._noise.is_safe(self._true, chosen) else self._corrected(chosen)
         yield from tell(
             {
                 name: Activation(flexibility_mw=bid.reference_mw - power)

@@ -94,6 +94,10 @@ class FeederDispatch:
         self._curves += map(aggregator_curve, bids)
         return self._take_position()
 
+    @property
+    def losses_mw(self) -> float:
+        return float(self._flow(self.setpoints).line_losses_mw.sum())
+
     def hold(self, import_mw: float) -> float:
         """Move the position as near to this import as its bids reach, and return it."""
         lowest, highest = self._price_range()

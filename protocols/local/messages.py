@@ -191,6 +191,9 @@ class DeviceForecast(Message):
     envelope: Envelope | None
     min_mw: FloatField  # its connection limit, by PTU
     max_mw: FloatField
+    # For noise: the envelope had every device kept its baseline so far, and each one's owner.
+    usual: Envelope | None = None
+    owner: IntField | None = None
 
 
 class DeviceState(Message):

@@ -11,16 +11,17 @@ _FILED = between(Role.AGGREGATOR, Role.PLANT)
 
 
 class GroupRequest(Message):
-    """One request to all children alike, of which each works out its own part.
+    """One request to all `members` alike, of which each works out its own part.
 
-    `shares` are the weights of the group's profiles, or the share taken of each band of bids.
+    It holds no total of the group. `shares` are the weights of the group's profiles, or the share
+    taken of each band of bids.
     """
 
     routes: ClassVar[frozenset[Route]] = _IN_A_TREE
     request: SerializeAsAny[Message]
     turn: int  # so that no mask is used twice
+    members: tuple[str, ...]
     shares: FloatField | None = None
-    range_mw: float = 0.0  # of the group
 
 
 class MaskedReply(Message):
@@ -50,5 +51,9 @@ class Statement(Message):
 
 
 class BudgetSpent(Message):
-    routes: ClassVar[frozenset[Route]] = _FILED
+    """`uncovered` names a channel that the noise does not cover, which voids the guarantee."""
+
+    routes: ClassVar[frozenset[Route]] = between([Role.AGGREGATOR, Role.DSO], Role.PLANT)
     epsilon: float
+    clipped: float = 0.0
+    uncovered: str = ""

@@ -64,6 +64,7 @@ class HomesForecast(Message):
     min_mw: FloatField
     max_mw: FloatField
     price: FloatField  # by adjustable load
+    owner: IntField | None = None  # of each appliance, and then of each load
     ahead_mw: FloatField  # all of them together on their baselines, in the hours after the day
 
 

@@ -50,12 +50,16 @@ class Network:
     def forecast(self, day: range, prices: OutsidePrices, ahead: int = 0) -> GridForecast:
         table, ptus = self.table, range(day.start, day.stop + ahead)
         mw, mvar = self.forecast_load[ptus, None] * self.loads[:, ptus] + self.fixed_loads[:, None]
+        # Tomorrow's plan sells tomorrow's reserve anew, so today's need keep no room for it.
+        reserve = (
+            None if prices.reserve is None else np.pad(prices.reserve[:, day], [(0, 0), (0, ahead)])
+        )
         return GridForecast(
             periods=len(day),
             ends_day=self.ends_day[ptus],
             energy_price=prices.energy[ptus],
-            reserve_up_price=None if prices.reserve is None else prices.reserve[0, ptus],
-            reserve_down_price=None if prices.reserve is None else prices.reserve[1, ptus],
+            reserve_up_price=None if reserve is None else reserve[0],
+            reserve_down_price=None if reserve is None else reserve[1],
             load_mw=mw,
             load_mvar=mvar,
             min_mw=table.min_mw[ptus],

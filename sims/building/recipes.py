@@ -6,14 +6,17 @@ Slices are copies, so that no agent shares memory with the plant or with another
 from copy import deepcopy
 
 from flexcosim.agents.agent import Recipe
+from flexcosim.agents.aggregation.strategies import truthful
 from flexcosim.agents.aggregator.agent import Aggregator
-from flexcosim.agents.aggregator.guard import Guard, Protection
+from flexcosim.agents.aggregator.guard import Guard
+from flexcosim.agents.aggregator.stand_in import StandIn
 from flexcosim.agents.dso.agent import Dso, DsoRules
 from flexcosim.agents.dso.day_ahead import DayAheadRules
 from flexcosim.agents.market.agent import MarketOperator
 from flexcosim.agents.market.day_ahead import DayRules
 from flexcosim.agents.market.schemes import MarketRules
 from flexcosim.agents.prosumers.agent import Prosumers
+from flexcosim.agents.prosumers.stand_in import ProsumerStandIn
 from flexcosim.agents.tso.agent import Tso, TsoRules
 from flexcosim.protocols.bus import MARKET, TSO
 from flexcosim.protocols.market.admm import AdmmSettings
@@ -64,27 +67,31 @@ def make_recipes(system: System, day: range) -> list[Recipe]:
     for name, dso in system.dsos.items():
         feeder = deepcopy(dso.feeder.only(protections.children(name)))
         feeder = feeder if scheme.keeps_feeder_limits else feeder.without_limits()
-        recipes.append(Recipe(Dso, name, (feeder, rules)))
+        recipes.append(
+            Recipe(Dso, name, (feeder, rules, protections.noise(name, system.draws, day)))
+        )
         recipes += (_guarded(system, below, day) for below in system.tree.below(name))
     return recipes
 
 
 def _guarded(system: System, name: str, day: range) -> Recipe:
     protections, node = system.protections, system.tree.nodes[name]
-    protection, parent = (
-        protections.protection(name, system.draws, range(day.start, day.stop + system.ahead)),
-        protections.parent(name),
-    )
+    guard, parent = protections.guard_rules(name, system.draws, day), protections.parent(name)
+    noise = None if parent is None else protections.noise(name, system.draws, day)
     plans = find_scheme(system.scenario).plans_devices
     if name in system.providers:
         recipe = system.providers[name].recipe(parent, plans)
     elif node.appliances:
         recipe = Recipe(Prosumers, name, (parent, make_prosumer_rules(system)))
+        recipe = Recipe(ProsumerStandIn, name, (recipe, noise)) if noise else recipe
     else:
-        children = [GROUP] if protection.masked_children else protections.children(name)
-        hours = system.horizon.hours, system.scenario.market.recovery_hours
-        recipe = Recipe(Aggregator, name, (parent, children, node.strategy, *hours, plans))
-    return recipe if protection == Protection() else Recipe(Guard, name, (recipe, protection))
+        children = [GROUP] if guard and guard.masked_children else protections.children(name)
+        terms = system.horizon.hours, system.scenario.market.recovery_hours, plans
+        recipe = Recipe(Aggregator, name, (parent, children, node.strategy, *terms))
+        if noise:
+            follower = Recipe(Aggregator, name, (None, [], truthful, *terms))
+            recipe = Recipe(StandIn, name, (recipe, follower, noise, not children))
+    return Recipe(Guard, name, (recipe, guard)) if guard else recipe
 
 
 def make_dsos(feeders: Feeders, day_ahead: DayAheadRules) -> list[Dso]:

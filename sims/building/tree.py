@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -17,7 +17,7 @@ from flexcosim.agents.devices.fleet import Fleet
 from flexcosim.agents.grids.grid import Grid
 from flexcosim.agents.grids.paths import paths
 from flexcosim.protocols.wire import Floats
-from flexcosim.sims.building.devices.appliances import Appliances, make_appliances
+from flexcosim.sims.building.devices.appliances import Appliances, Owners, make_appliances
 from flexcosim.sims.building.devices.fleets import make_fleets
 from flexcosim.sims.building.draws import Draws
 from flexcosim.sims.building.lookup import look_up
@@ -47,6 +47,7 @@ class Node:
     power_factor: float = 1.0
     strategy: Strategy = truthful
     appliances: Appliances | None = None  # and adjustable loads, if it stands for prosumers
+    owners: Owners = field(default_factory=lambda: Owners([]))
 
 
 @dataclass(frozen=True)
@@ -97,12 +98,15 @@ class _Builder:
     def node(
         self, spec: Connection, name: str, key: str, parent: str | None, bus: int | None
     ) -> Node:
-        def limit(field: str) -> Floats:
-            given = getattr(spec, field)
-            return self.draws.series(np.inf if given is None else given, f"{key}.{field}", 0)
+        def limit(way: str) -> Floats:
+            given = getattr(spec, way)
+            return self.draws.series(np.inf if given is None else given, f"{key}.{way}", 0)
 
         fleets = make_fleets(spec, name, key, self.draws, self.outdoor_c)
-        return Node(name, key, parent, bus, fleets, -limit("max_export_mw"), limit("max_import_mw"))
+        most = spec.owners if isinstance(spec, AggregatorSpec) else 1  # a household is one
+        owners = Owners([fleet.device_numbers % (most or len(fleet) or 1) for fleet in fleets])
+        limits = -limit("max_export_mw"), limit("max_import_mw")
+        return Node(name, key, parent, bus, fleets, *limits, owners=owners)
 
     def listed(self, spec: AggregatorSpec, key: str) -> Iterator[Node]:
         if spec.buses is not None and spec.bus is not None:
@@ -115,10 +119,9 @@ class _Builder:
         strategy = _strategy(spec.strategy, f"{key}.strategy")
         for name, bus in places:
             node = self.node(spec, name, key, spec.parent, bus)
-            appliances = make_appliances(spec, name, key, self.draws)
-            yield replace(
-                node, power_factor=spec.power_factor, strategy=strategy, appliances=appliances
-            )
+            if made := make_appliances(spec, name, key, self.draws):
+                node = replace(node, appliances=made[0], owners=made[1])
+            yield replace(node, power_factor=spec.power_factor, strategy=strategy)
 
     def households(self, dso: DsoSpec, key: str) -> Iterator[Node]:
         """Each household is an aggregator, under one for the secondary substation at its bus."""

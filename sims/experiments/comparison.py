@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from flexcosim.agents.aggregation.methods import MONOLITHIC
+from flexcosim.agents.aggregator.protections import PROTECTIONS
 from flexcosim.agents.market.schemes import SCHEMES
 from flexcosim.sims.building.system import find_scheme
 from flexcosim.sims.errors import InputError, RunError
@@ -23,14 +24,15 @@ from flexcosim.sims.running.simulate import prepare
 from flexcosim.sims.running.tasks import Failure, map_runs
 from flexcosim.sims.scenario.load import Source, load
 from flexcosim.sims.scenario.overrides import parse_override
-from flexcosim.sims.scenario.privacy import Protections
+from flexcosim.sims.scenario.privacy import SETTINGS, Protections
 
 _LABELS = ["scheme", "method", "protection"]
 _NONE = "none"
 _NOTHING, _IDEAL = "uncoordinated", "ideal"
 _LADDER = (
     *(_NONE, "masked_sums", "least_group=5", "curve_steps=1"),
-    *("epsilon=100", "epsilon=10", "epsilon=1", "masked_sums+least_group=5+curve_steps=1"),
+    *("epsilon=1000", "epsilon=100", "epsilon=30", "epsilon=10", "epsilon=1"),
+    *("load_epsilon=10", "masked_sums+least_group=5+curve_steps=1"),
 )
 _FIGURES = (
     *("system_cost", "system_cost_bound", "peak_loading", "overload_hours", "solver_slack"),
@@ -130,8 +132,9 @@ def _listed(given: Iterable[Any] | None, name: str, default: list[Any]) -> list[
 
 
 def _describe(keys: Protections) -> str:
-    changed = keys.model_dump(exclude_defaults=True, exclude={"sensitivity_kwh"})
-    return "+".join(k if v is True else f"{k}={v:g}" for k, v in changed.items()) or _NONE
+    changed = {key: value for key, value in keys.chosen.items() if key != "own"}
+    parts = [key if value is True else f"{key}={value:g}" for key, value in changed.items()]
+    return "+".join([*parts, *(own.name for own in keys.own)]) or _NONE
 
 
 def _resolve(
@@ -139,9 +142,8 @@ def _resolve(
 ) -> tuple[tuple[str, str, str], dict[str, Any]]:
     """A checked scenario and its labels. Planners and yardsticks have no method or protection."""
     keys = {"market.scheme": scheme, "aggregation.method": method}
-    bare = scenario | {
-        "protections": {"sensitivity_kwh": scenario["protections"]["sensitivity_kwh"]}
-    }
+    given = scenario["protections"]
+    bare = scenario | {"protections": {k: given[k] for k in SETTINGS if k in given}}
     kind = find_scheme(load(bare, keys).scenario)
     if kind.discloses:
         method, protection = MONOLITHIC, _NONE
@@ -150,7 +152,11 @@ def _resolve(
     if scheme == _IDEAL:
         del bare["faults"]
     for part in protection.split("+") if protection != _NONE else ():
-        keys.update([parse_override(f"protections.{part}{'' if '=' in part else '=true'}")])
+        if part in PROTECTIONS.names():
+            known = [own for own in given["own"] if own["name"] == part]
+            bare["protections"].setdefault("own", []).extend(known or [{"name": part}])
+        else:
+            keys.update([parse_override(f"protections.{part}{'' if '=' in part else '=true'}")])
     loaded = replace(load(bare, keys), label=label)
     prepare(loaded)
     return (scheme, method, protection), make_results(loaded, "run", {}, {}).scenario
@@ -191,7 +197,7 @@ def _means(runs: pd.DataFrame) -> pd.DataFrame:
     groups = runs.drop(columns=["seed", "error"]).groupby(_LABELS, sort=False)
     table, seeds = groups.mean(), runs["seed"].nunique()
     table[groups["cost"].count() < seeds] = float("nan")
-    for column in ("saving", "share", "gap"):
+    for column in ("saving", "share", "gap", *table.filter(regex="^leakage")):
         table[column] = table[column].where(groups[column].count() == seeds)
         if seeds > 1:
             half_width = stats.t.ppf(0.975, seeds - 1) * groups[column].sem()

@@ -7,6 +7,7 @@ import numpy as np
 from flexcosim.agents.prosumers.appliances import ApplianceModel, ProsumerRules
 from flexcosim.protocols.rescheduling.messages import HomesForecast, HomesSetpoints
 from flexcosim.protocols.wire import Floats, Ints
+from flexcosim.sims.building.devices.appliances import Owners
 from flexcosim.sims.horizon import Horizon
 from flexcosim.sims.plant.readings import SiteReading
 from flexcosim.sims.scenario.prosumers import AdjustableLoad, Appliance
@@ -40,9 +41,10 @@ class ProsumerSite:
         loads: list[AdjustableLoad],
         horizon: Horizon,
         terms: OwnersTerms | None = None,
+        owners: Owners | None = None,
     ) -> None:
         self._appliances, self._loads, self._horizon = appliances, loads, horizon
-        self._terms = terms
+        self._terms, self._owners = terms, owners.by_kind if owners else None
 
     def open_day(self, ptus: range, ahead: int = 0) -> HomesForecast:
         """If the run covers a day in part, cycles that do not lie within that part are left out."""
@@ -66,6 +68,7 @@ class ProsumerSite:
         self._first, self._started = ptus.start, np.full(present.size, np.inf)
         self._day = HomesForecast(
             periods=len(ptus),
+            owner=np.append(owners[0][present], owners[1]) if (owners := self._owners) else None,
             ahead_mw=self._usual_mw(cycles)[(first + np.arange(ahead)) % usual],
             cycles_mw=tuple(cycles[i] for i in present),
             start=start[present],

@@ -34,7 +34,7 @@ class Site:
         if self._usual:
             self._usual.take_over(state)
 
-    def open_day(self, day: range, ahead: int = 0) -> DeviceForecast:
+    def open_day(self, day: range, ahead: int = 0, for_noise: bool = False) -> DeviceForecast:
         self._day, self._ahead = day, ahead
         self._rows = [plan_rows(fleet, day, ahead) for fleet in self._fleets]
         members = list(zip(self._fleets, self._rows, strict=True))
@@ -45,12 +45,22 @@ class Site:
         present = [np.isin(rows, fleet.present(day)) for fleet, rows in members]
         self.today = np.concatenate([np.empty(0, bool), *present])
         self._contracted: list[Floats] | None = None
+        usual = owner = None
         if self._usual:
+            usual = self._usual.envelope(day, ahead, self._fleets) if for_noise else None
             self._usual.open_day(day)
             envelope = envelope and self._within_reach(envelope)
         node, window = self._node, slice(day.start, day.stop + ahead)
+        if usual is not None:
+            owners = zip(node.owners.by_kind, self._rows, strict=True)
+            owner = np.concatenate([numbers[rows] for numbers, rows in owners])
         return DeviceForecast(
-            ahead=ahead, envelope=envelope, min_mw=node.min_mw[window], max_mw=node.max_mw[window]
+            usual=usual,
+            owner=owner,
+            ahead=ahead,
+            envelope=envelope,
+            min_mw=node.min_mw[window],
+            max_mw=node.max_mw[window],
         )
 
     def _envelope(self, fleets: list[Fleet]) -> Envelope | None:

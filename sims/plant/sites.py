@@ -19,8 +19,11 @@ class Sites:
     def __init__(self, feeders: Feeders, with_true_costs: bool = False) -> None:
         self._feeders, nodes, horizon = feeders, feeders.tree.nodes, feeders.horizon
 
+        self._noisy = feeders.scenario.protections.epsilon is not None
+
         def usual(name: str) -> UsualCourse | None:
-            return UsualCourse(nodes[name].fleets, horizon.hours) if with_true_costs else None
+            wanted = with_true_costs or self._noisy
+            return UsualCourse(nodes[name].fleets, horizon.hours) if wanted else None
 
         self.fsps = {name: FspSite(fsp, usual(name)) for name, fsp in feeders.providers.items()}
         self.aggregators = {
@@ -30,7 +33,7 @@ class Sites:
         }
         terms = owners_terms(feeders) if with_true_costs else None
         self._prosumers = {
-            name: ProsumerSite(*node.appliances, horizon, terms)
+            name: ProsumerSite(*node.appliances, horizon, terms, node.owners)
             for name, node in nodes.items()
             if node.appliances
         }
@@ -40,7 +43,10 @@ class Sites:
 
     def forecasts(self, ptus: range, ahead: int = 0) -> dict[str, Message]:
         return {
-            **{name: site.open_day(ptus, ahead) for name, site in self.aggregators.items()},
+            **{
+                name: site.open_day(ptus, ahead, self._noisy)
+                for name, site in self.aggregators.items()
+            },
             **{name: site.open_day(ptus, ahead) for name, site in self._prosumers.items()},
             **{name: fsp.forecast(ptus, ahead) for name, fsp in self.fsps.items()},
         }

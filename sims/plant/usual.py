@@ -9,6 +9,7 @@ import numpy as np
 from flexcosim.agents.agent import State
 from flexcosim.agents.devices.envelope import Stores, join
 from flexcosim.agents.devices.fleet import Fleet, plan_envelope, plan_rows
+from flexcosim.protocols.local.messages import Envelope
 from flexcosim.protocols.wire import Floats, Ints
 
 
@@ -36,15 +37,18 @@ class UsualCourse:
                 setpoints[rows] = baseline
                 self.states[number] = fleet.step(ptu, self.states[number], setpoints).state
 
+    def envelope(self, day: range, ahead: int, fleets: list[Fleet]) -> Envelope | None:
+        """Of a plan that starts from this course."""
+        members = zip(fleets, self.states, strict=True)
+        present = [(f, state) for f, state in members if plan_rows(f, day, ahead).size]
+        return join([plan_envelope(fleet, day, ahead, state) for fleet, state in present])
+
     def bounds_of(self, fleets: list[Fleet], day: range) -> Stores:
         """The day's envelope, without what holds only because a plan ends there."""
-        envelopes, present = [], [np.empty(0, bool)]
-        for fleet, state in zip(fleets, self.states, strict=True):
-            if (rows := plan_rows(fleet, day, 1)).size:
-                envelopes.append(plan_envelope(fleet, day, 1, state))
-                present.append(np.isin(rows, fleet.present(day)))
-        today: Ints = np.flatnonzero(np.concatenate(present))
-        return Stores.of(join(envelopes), self._hours, len(day) + 1).part(today, slice(len(day)))
+        present = [np.isin(plan_rows(fleet, day, 1), fleet.present(day)) for fleet in fleets]
+        today: Ints = np.flatnonzero(np.concatenate([np.empty(0, bool), *present]))
+        stores = Stores.of(self.envelope(day, 1, fleets), self._hours, len(day) + 1)
+        return stores.part(today, slice(len(day)))
 
     def cost(self, ptu: int, power_mw: Floats, energy_mwh: Floats) -> Floats:
         now, done = ptu - self._first, np.array([power_mw, power_mw, energy_mwh, energy_mwh])

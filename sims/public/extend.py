@@ -2,6 +2,7 @@
 
 from flexcosim.agents.aggregation.methods.virtual_batteries import Summed as Method
 from flexcosim.agents.aggregation.strategies import FlexibilityCosts
+from flexcosim.agents.aggregator.protections import Protection
 from flexcosim.agents.devices.envelope import make_envelope
 from flexcosim.agents.devices.fleet import Fleet, Setting, Step
 from flexcosim.agents.market.schemes import Scheme
@@ -19,6 +20,7 @@ __all__ = [
     "Inference",
     "Method",
     "Offer",
+    "Protection",
     "Scheme",
     "Setting",
     "Step",

@@ -28,6 +28,20 @@ def cautions(results: "ResultSet") -> list[str]:
     found = _of_one(results.summary)
     if (causes := results.tables.get("concessions")) is not None:
         found += [f"{c.party}, PTU {c.ptu}: {c.cause}" for c in causes.head(_CAUSES).itertuples()]
+    return found + _of_protections(results.tables)
+
+
+def _of_protections(tables: dict[str, "pd.DataFrame"]) -> list[str]:
+    found = []
+    if (guarded := tables.get("protections")) is not None:
+        idle = guarded["protection"][guarded["parties"] == 0].unique()
+        found += [f"the protection {name} guards nobody in this scenario" for name in idle]
+    if (budget := tables.get("privacy_budget")) is not None and "uncovered" in budget:
+        gaps = budget[budget["uncovered"] != ""].drop_duplicates("aggregator")
+        found += [
+            f"there is no privacy budget: of {gap.aggregator}, noise does not cover {gap.uncovered}"
+            for gap in gaps.itertuples()
+        ]
     return found
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from flexcosim.protocols.bus import Record
 from flexcosim.protocols.hierarchy.messages import RANGES
 from flexcosim.protocols.local.messages import DayAheadPrices, DsoSchedule
+from flexcosim.protocols.privacy.messages import BudgetSpent
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.building.system import Feeders, System
 from flexcosim.sims.results.tables import Tables
@@ -110,3 +111,14 @@ def record_schedules(
                 "congestion": congestion,
             }
             tables.add("nodal_prices", ptus, dso=name, bus=bus, price=price, **parts)
+
+
+def record_protections(tables: Tables, system: System, day: range) -> None:
+    guarded = system.protections.guarded(list(system.dsos), system.providers)
+    for protection, parties in guarded.items():
+        tables.add("protections", day.start, protection=protection, parties=len(parties))
+    for name in system.providers if "epsilon" in guarded else ():
+        if name not in system.protections.withheld:
+            channel = "its schedule and bids, since an FSP adds no noise"
+            spent = BudgetSpent(epsilon=0.0, uncovered=channel)
+            tables.add("privacy_budget", day.start, aggregator=name, **dict(spent))

@@ -76,8 +76,8 @@ def record_notes(tables: Tables, ptu: int, stage: str, records: list[Record]) ->
             case Concession(slot=slot, cause=cause):
                 text = f"its aggregators' needs leave no plan within its limits: {cause}"
                 tables.add("concessions", ptu + slot, party=note.sender, cause=text)
-            case BudgetSpent(epsilon=epsilon):
-                tables.add("privacy_budget", ptu, aggregator=note.sender, epsilon=epsilon)
+            case BudgetSpent() as spent:
+                tables.add("privacy_budget", ptu, aggregator=note.sender, **dict(spent))
             case MeritOrderReport(edges_mw=edges, price=price):
                 tables.add(
                     "merit_order",

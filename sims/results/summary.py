@@ -143,9 +143,9 @@ def _mishaps(tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if undelivered := int((~tables["messages"]["delivered"]).sum()):
         found = {"undelivered_messages": undelivered, "fallbacks": len(tables.get("fallbacks", ()))}
-    if "privacy_budget" in tables:
-        spent = tables["privacy_budget"].groupby("aggregator")["epsilon"].sum()
-        found["privacy_budget"] = float(spent.max())
+    if (budget := tables.get("privacy_budget")) is not None:
+        spent = float(budget.groupby("aggregator")["epsilon"].sum().max())
+        found["privacy_budget"] = None if (budget["uncovered"] != "").any() else spent
     return found
 
 

@@ -16,7 +16,7 @@ from flexcosim.sims.building.recipes import make_recipes
 from flexcosim.sims.building.system import System, find_scheme
 from flexcosim.sims.plant.causes import short_connections
 from flexcosim.sims.plant.plant import Plant
-from flexcosim.sims.results.day_ahead import record_day_ahead
+from flexcosim.sims.results.day_ahead import record_day_ahead, record_protections
 from flexcosim.sims.results.fsps import record_plan, record_scenarios
 from flexcosim.sims.results.recorder import record, record_notes
 from flexcosim.sims.results.tables import Tables
@@ -128,6 +128,7 @@ class Simulation(mesa.Model):  # type: ignore[misc]
         self._contracts = Contracts(records, self.system, len(day), plans)
         exchanges = self._contracts.exchanges if self.system.whole_day else {}
         record_day_ahead(self.tables, self.system, day, records, exchanges)
+        record_protections(self.tables, self.system, day)
         for slot, name, cause in short_connections(self.system, sites, day):
             self.tables.add("concessions", day[slot], party=name, cause=cause)
         for site in sites.fsps.values():
@@ -146,7 +147,7 @@ class Simulation(mesa.Model):  # type: ignore[misc]
         records += self._close()
         telemetry = self.plant.step_feeders(ptu)
         # While all is heard, the TSO balances on the messages alone, and the meters check that.
-        if self.system.protections.withheld or not all(record.delivered for record in records):
+        if self.system.protections.distorts or not all(record.delivered for record in records):
             self.bus.send(PLANT, TSO, telemetry)
         self._gate(Role.TSO)
         self._contracts.read_ptu(slot, records + self._close())

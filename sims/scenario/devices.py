@@ -171,6 +171,9 @@ class AggregatorSpec(Connection):
     homes: Annotated[int, Field(ge=0, le=100_000)] = Field(
         0, description="Prosumers drawn from the seed."
     )
+    owners: Count | None = Field(
+        None, description="Of its listed devices, for [protections](privacy.md#households)."
+    )
     power_factor: Efficiency = Field(
         1.0, description="Of all behind its meter, if its parent is a DSO. Consuming draws vars."
     )

@@ -1,6 +1,6 @@
 """The keys of protections, and of faults on the bus."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field
 
@@ -9,9 +9,19 @@ from flexcosim.sims.keys import Name, NonNegative, Positive, Share, Table
 AtLeastOne = Annotated[int, Field(ge=1)]
 
 
+class OwnProtection(Table):
+    name: Name = Field(description="The name of a protection of your own.")
+    parameters: dict[str, float | int | str | bool] = Field(
+        {}, description="Passed to it by keyword."
+    )
+
+
+SETTINGS = {"sensitivity_kwh", "noise_seed"}  # keys that turn nothing on
+
+
 class Protections(Table):
     least_group: AtLeastOne = Field(
-        1, description="An aggregator with fewer devices behind it tells its parent nothing."
+        1, description="An aggregator with fewer owners behind it tells its parent nothing."
     )
     masked_sums: bool = Field(
         False,
@@ -21,15 +31,26 @@ class Protections(Table):
         None, description="The most steps in any bid curve. ADMM then trades on such a curve too."
     )
     epsilon: Annotated[float, Field(ge=1e-3)] | None = Field(
-        None, description="Adds Laplace noise to day-ahead offers: the budget for each profile."
+        None, description="Differential privacy for each household: the budget for a day."
+    )
+    load_epsilon: Annotated[float, Field(ge=1e-3)] | None = Field(
+        None, description="Likewise for the loads of each feeder, in all that its DSO says."
     )
     sensitivity_kwh: Positive = Field(
-        20.0, description="The most that one device is taken to change a profile, over a day."
+        20.0, description="The energy a day that noise is to hide. Households are clipped to it."
     )
+    noise_seed: Annotated[int, Field(ge=0, lt=2**53)] | None = Field(
+        None, description="Of noise and masks; by default the scenario's `seed`."
+    )
+    own: list[OwnProtection] = Field([], description="Of your own: see extending.md.")
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        return self.model_dump(exclude_defaults=True, exclude=SETTINGS)
 
     @property
     def present(self) -> bool:
-        return self != Protections(sensitivity_kwh=self.sensitivity_kwh)
+        return bool(self.chosen)
 
 
 class Silence(Table):

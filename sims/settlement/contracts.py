@@ -36,7 +36,7 @@ class Contracts:
         self, day_ahead: Iterable[Record], system: System, periods: int, plans: dict[str, Floats]
     ) -> None:
         """`plans` has the lowest and the highest profile of each aggregator's own devices."""
-        self._withheld = system.protections.withheld
+        self._withheld, self._distorts = system.protections.withheld, system.protections.distorts
         self._dsos, self._parents = list(system.dsos), system.parents
         records = [_binding(record, periods, system.ahead) for record in self._unmasked(day_ahead)]
         prices = (r.message for r in records if isinstance(r.message, DayAheadPrices))
@@ -91,7 +91,7 @@ class Contracts:
 
     def read_ptu(self, slot: int, records: list[Record]) -> None:
         self.unheard = {*self._dsos, *self._parents}  # who gave no position or bids
-        self.all_heard = not self._withheld and all(record.delivered for record in records)
+        self.all_heard = not self._distorts and all(record.delivered for record in records)
         scheduled = {name: float(profile[slot]) for name, profile in self.schedule_mw.items()}
         self.position_mw = {dso: scheduled[dso] for dso in self._dsos}
         self.bids = {name: BidCurve.without_steps(scheduled[name]) for name in self._parents}

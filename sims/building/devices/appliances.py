@@ -1,7 +1,10 @@
 """An aggregator's homes: those listed, and made-up ones drawn from the seed."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from flexcosim.protocols.wire import Ints
 from flexcosim.sims.building.draws import Draws
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.scenario.devices import AggregatorSpec
@@ -17,7 +20,20 @@ _APPLIANCES = (
 Appliances = tuple[list[Appliance], list[AdjustableLoad]]
 
 
-def make_appliances(spec: AggregatorSpec, name: str, key: str, draws: Draws) -> Appliances | None:
+@dataclass(frozen=True)
+class Owners:
+    """Who owns each of an aggregator's devices, as numbers from 0."""
+
+    by_kind: list[Ints]  # for each fleet, by row; or for the appliances, and then the loads
+
+    @property
+    def count(self) -> int:
+        return int(max((numbers.max(initial=-1) for numbers in self.by_kind), default=-1)) + 1
+
+
+def make_appliances(
+    spec: AggregatorSpec, name: str, key: str, draws: Draws
+) -> tuple[Appliances, Owners] | None:
     periods = round(24 / draws.horizon.hours)
     lengths = {
         "appliances": [(a.start, len(a.profile_kw)) for a in spec.appliances],
@@ -31,6 +47,8 @@ def make_appliances(spec: AggregatorSpec, name: str, key: str, draws: Draws) -> 
                     f"but a day has {periods}."
                 )
     appliances, loads = list(spec.appliances), list(spec.adjustable_loads)
+    owners = [[i % (spec.owners or 1) for i in range(len(own))] for own in (appliances, loads)]
+    first = max([-1, *owners[0], *owners[1]]) + 1
     for home in range(spec.homes):
         rng = draws.stream("home", name, str(home))
         appliances += [
@@ -39,7 +57,11 @@ def make_appliances(spec: AggregatorSpec, name: str, key: str, draws: Draws) -> 
             if rng.random() < share
         ]
         loads.append(_lights_and_electronics(rng, periods))
-    return (appliances, loads) if appliances or loads else None
+        for numbers, count in zip(owners, (len(appliances), len(loads)), strict=True):
+            numbers += [first + home] * (count - len(numbers))
+    if not appliances and not loads:
+        return None
+    return (appliances, loads), Owners([np.array(numbers, np.int64) for numbers in owners])
 
 
 def _appliance(

@@ -11,6 +11,7 @@ from flexcosim.agents.fsp.agent import Fsp, FspRules
 from flexcosim.agents.fsp.resources import Zones
 from flexcosim.protocols.local.fsp import Links
 from flexcosim.protocols.wire import Floats, Ints
+from flexcosim.sims.building.devices.appliances import Owners
 from flexcosim.sims.building.draws import Draws
 from flexcosim.sims.building.fsps.resources import Group, make_groups
 from flexcosim.sims.building.fsps.zones import under_policy
@@ -138,7 +139,15 @@ def _provider(scenario: Scenario, spec: FspSpec, key: str, draws: Draws) -> Prov
     listed = scenario.assessment.requests_mw
     return Provider(
         spec,
-        Node(spec.name, key, spec.parent, spec.bus, fleets, *limits),
+        Node(
+            spec.name,
+            key,
+            spec.parent,
+            spec.bus,
+            fleets,
+            *limits,
+            owners=Owners([np.zeros(1, np.int64)]),
+        ),
         groups,
         replace(draws, error_hours=spec.request_hours),
         scenario.assessment.scenarios,

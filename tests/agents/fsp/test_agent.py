@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from fsp_cases import one_fsp, random_fsp, study, unserved, zone
 
+from flexcosim.protocols.currency import counting_in
 from flexcosim.protocols.hierarchy.messages import PrognosisRequest
 from flexcosim.protocols.local.fsp import PortfolioSetpoints
 from flexcosim.protocols.local.messages import Gate, Stage
@@ -11,6 +12,7 @@ from flexcosim.protocols.market.messages import Activation, BidRequest
 from flexcosim.protocols.market.steps import bid_value
 from flexcosim.sims.building.draws import Draws
 from flexcosim.sims.building.fsps.providers import make_providers
+from flexcosim.sims.building.prices import find_price_unit
 from flexcosim.sims.plant.fsp_site import FspSite
 from flexcosim.sims.scenario.load import load
 
@@ -24,6 +26,7 @@ class Bench:
         self.provider = make_providers(loaded.scenario, draws)["fsp"]
         self.site, self.agent = FspSite(self.provider), self.provider.recipe("dso").build()
         self.days = loaded.horizon.days()
+        self.price_unit = find_price_unit(loaded.scenario, loaded.horizon)
 
     def tell(self, message):
         for sent in self.agent.handle(message, "anyone") or ():
@@ -82,7 +85,8 @@ def test_without_any_order_it_serves_as_its_assessment_foretold():
     request = np.random.default_rng(0).normal(0, 0.4, 24).tolist()
     scenario = random_fsp(0, foresight=False, lossy=True, request_mw=request)
     bench = Bench(scenario)
-    metered = [reading.unserved_mw for reading in bench.alone(bench.days[0])]
+    with counting_in(bench.price_unit):  # as the study does, so that ties fall alike
+        metered = [reading.unserved_mw for reading in bench.alone(bench.days[0])]
     (foretold,) = unserved(study(scenario, **{"assessment.requests_mw": [request]}))
     assert metered == pytest.approx(foretold, abs=1e-6)
     assert np.abs(foretold).sum() > 1

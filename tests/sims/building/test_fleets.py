@@ -129,7 +129,9 @@ def test_the_grid_gives_households_substations_and_feeders():
 
 
 def test_in_a_run_the_dso_takes_the_feeders_place():
-    results = flexcosim.run(households(), overrides={"prices.energy": [10, 90]})
+    results = flexcosim.run(
+        households(), overrides={"prices.energy": [10, 90], "forecasts.lookahead_hours": 0}
+    )
     meters = results.tables["aggregators"].query("parent == 'dso'")
     assert meters.scheduled_mw.tolist() == pytest.approx([0.015] * 3 + [-0.015] * 3, abs=1e-5)
     assert results.tables["violations"].empty

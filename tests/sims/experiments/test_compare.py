@@ -29,7 +29,7 @@ def test_the_command_crosses_methods_and_protections(tmp_path):
     args = ["compare", "street", "--schemes", "admm", "--methods", "inner,exact", "--workers", "1"]
     args += ["--protections", "none,masked_sums+curve_steps=2", "--set", "time.periods=2"]
     done = CliRunner().invoke(app, [*args, "--out", str(tmp_path / "c")], catch_exceptions=False)
-    assert len(done.stdout.splitlines()) == 1 + 1 + 4
+    assert len(done.stdout.splitlines()) == 1 + 1 + 4 + 2  # the last two are the yardsticks
     rows = json.loads((tmp_path / "c" / "summary.json").read_text())["comparison"]
     assert (rows[-1]["method"], rows[-1]["protection"]) == ("exact", "masked_sums+curve_steps=2")
     assert rows[-1]["bytes"] > rows[-2]["bytes"]

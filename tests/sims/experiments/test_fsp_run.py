@@ -114,6 +114,7 @@ def test_an_intraday_purchase_is_paid_once(option, unserved_mw):
 def test_unheard_it_serves_as_its_assessment_foretold():
     request = np.random.default_rng(0).normal(0, 0.4, 4).tolist()
     scenario = with_fsp(4, request_mw=request, purchases=[], policies=[])
+    scenario["forecasts"] = {"lookahead_hours": 0}  # as in the study
     silence = {"party": "fsp", "start": 1, "ptus": 4}
     results = flexcosim.run(scenario | {"faults": {"silences": [silence], "measure_cost": False}})
     assert_sound(results)

@@ -1,0 +1,58 @@
+"""Users' own protections: each changes what an aggregator tells its parent."""
+
+import numpy as np
+
+from flexcosim.agents.plugins import Registry
+from flexcosim.protocols.bus import AgentError
+from flexcosim.protocols.hierarchy.messages import FlexOffer, Offer, ProfileOffer, Prognosis
+from flexcosim.protocols.market.messages import BidCurve
+from flexcosim.protocols.wire import Floats, Message
+
+
+class Protection:
+    """Each aggregator with devices gets one for a day, built from the scenario's `parameters`.
+
+    `rng` is set once it is built. It follows the noise's seed, and is for this one alone.
+    """
+
+    rng: np.random.Generator
+
+    def profile(self, power_mw: Floats) -> Floats:
+        """What to say in place of a day-ahead profile: a baseline, an offer or a confirmation."""
+        return power_mw
+
+    def bids(self, curve: BidCurve) -> BidCurve:
+        """What to say in place of a PTU's bid curve."""
+        return curve
+
+
+PROTECTIONS = Registry[type[Protection]]("protections", {}, Protection)
+
+
+def protect(protection: Protection, reply: Message, hours: float) -> Message:
+    def changed(power_mw: Floats) -> Floats:
+        told = np.asarray(protection.profile(power_mw.copy()), float)
+        if told.shape != power_mw.shape or not np.isfinite(told).all():
+            raise AgentError(f"{type(protection).__name__}.profile must give a value for each PTU")
+        return told
+
+    def moved(offer: Offer) -> Offer:
+        """A virtual battery keeps its room around the baseline that is told."""
+        baseline = changed(offer.baseline_mw)
+        shift = baseline - offer.baseline_mw
+        shift = np.append(shift, hours * shift.cumsum())
+        bounds = {"lower": offer.lower + shift, "upper": offer.upper + shift}
+        return Offer(**dict(offer) | bounds | {"baseline_mw": baseline})
+
+    match reply:
+        case Prognosis(power_mw=power):
+            return Prognosis(**dict(reply) | {"power_mw": changed(power)})
+        case ProfileOffer(power_mw=profiles):
+            return ProfileOffer(**dict(reply) | {"power_mw": [changed(p) for p in profiles]})
+        case FlexOffer(offers=offers):
+            return FlexOffer(**dict(reply) | {"offers": tuple(map(moved, offers))})
+        case BidCurve():
+            if not isinstance(curve := protection.bids(reply), BidCurve):
+                raise AgentError(f"{type(protection).__name__}.bids must return a BidCurve")
+            return curve
+    return reply
