@@ -27,7 +27,8 @@ class Operation:
     capacity_mwh: Floats  # zero for all but storage
     initial_mwh: Floats
     efficiency: Floats
-    wear_cost: Floats
+    charge_wear_cost: Floats
+    discharge_wear_cost: Floats
     kink_units: Ints  # each kink of a cost curve: its unit, its output, and the rise in cost
     kink_mw: Floats
     kink_cost: Floats

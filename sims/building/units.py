@@ -111,7 +111,9 @@ def _operation(specs: list[AnyUnit], hours: float) -> Operation:
         return np.where(np.isnan(values), default, values)
 
     free = np.array([isinstance(u, Generator) and u.output_mw is None for u in specs], bool)
-    costs = {key: column(key) for key in ("no_load_cost", "start_cost", "stop_cost", "wear_cost")}
+    costs = {key: column(key) for key in ("no_load_cost", "start_cost", "stop_cost")}
+    for key in ("charge_wear_cost", "discharge_wear_cost"):
+        costs[key] = column(key, column("wear_cost"))
     times = {
         f"min_{way}_ptus": np.ceil(column(f"min_{way}_hours") / hours - 1e-9)
         for way in ("up", "down")
@@ -153,7 +155,11 @@ def _outputs(unit: AnyUnit, key: str, draws: Draws, *names: str) -> list[Floats]
     """The lowest output, the highest as forecast and in fact, and the owner's schedule."""
     ones = np.ones(len(draws.horizon))
     if isinstance(unit, Storage):
-        return [-unit.power_mw * ones, unit.power_mw * ones, unit.power_mw * ones, 0 * ones]
+        charge, discharge = (
+            (unit.power_mw if mw is None else mw) * ones
+            for mw in (unit.charge_mw, unit.discharge_mw)
+        )
+        return [-charge, discharge, discharge, 0 * ones]
     if isinstance(unit, Renewable):
         forecast = unit.capacity_mw * draws.series(unit.profile, f"{key}.profile", 0, 1)
         actual = forecast * (1 + draws.errors(unit.forecast_error, "unit", *names))

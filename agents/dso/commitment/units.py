@@ -134,11 +134,11 @@ def add_storage(problem: Problem, units: Units, day: GridForecast, hours: float)
         charge_efficiency=terms.efficiency[own],
         discharge_efficiency=terms.efficiency[own],
         min_mw=-day.max_mw[0, own],
-        max_mw=day.max_mw[0, own],
+        max_mw=-day.min_mw[0, own],
         min_mwh=np.where(last, start, 0),
         max_mwh=np.where(last, start, terms.capacity_mwh[own]),
-        raise_cost=terms.wear_cost[own],
-        lower_cost=terms.wear_cost[own],
+        raise_cost=terms.charge_wear_cost[own],
+        lower_cost=terms.discharge_wear_cost[own],
     )
     problem.include("storage/", DeviceModel(Stores.of(envelope, hours, periods), 1, 0.0).problem)
     rows = problem.add_rows("storage", (own.size, periods))

@@ -25,6 +25,14 @@ class Storage(Table):
     soc: Share = Field(0.5, description="State of charge at the start and the end of each day.")
     efficiency: Efficiency = Field(1.0, description="Of charging, and again of discharging.")
     wear_cost: NonNegative = Field(0.0, description="Per MWh charged or discharged.")
+    charge_mw: NonNegative | None = Field(None, description="Replaces `power_mw` for charging.")
+    discharge_mw: NonNegative | None = Field(None, description="Replaces it for discharging.")
+    charge_wear_cost: NonNegative | None = Field(
+        None, description="Replaces `wear_cost` for each MWh charged."
+    )
+    discharge_wear_cost: NonNegative | None = Field(
+        None, description="Replaces it for each MWh discharged."
+    )
 
 
 class Line(Table):

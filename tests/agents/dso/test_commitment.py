@@ -12,7 +12,9 @@ from flexcosim.agents.dso.commitment.schedule import CommitmentRules, UnitCommit
 from flexcosim.agents.dso.commitment.units import UnitState
 from flexcosim.agents.dso.hosting import HostingRules
 from flexcosim.agents.solving.milp import Effort
+from flexcosim.protocols.local.messages import GridSetpoints
 from flexcosim.sims.building.system import make_feeders
+from flexcosim.sims.plant.generation import Generation
 from flexcosim.sims.scenario.load import load
 from support import small_system
 
@@ -79,6 +81,38 @@ def test_storage_buys_low_sells_high_and_ends_as_it_began():
     output = results.tables["units"].query("unit == 's'").output_mw
     assert output.tolist() == pytest.approx([-1, -1 / 9, 0.9, 0], abs=1e-5)
     assert results.summary["device_violations"] == 0
+
+
+@pytest.mark.parametrize(
+    ("keys", "output", "gain"),
+    [
+        # It sells 0.5 at 100 - 7 and 0.3 at 60 - 7, and buys 0.8 at 10 + 2. At 18 it would lose 1.
+        ({"charge_mw": 0.8, "discharge_mw": 0.5}, [-0.8, 0.5, 0.3, 0], 46.5 + 15.9 - 9.6),
+        ({"discharge_mw": 0.25}, [-0.5, 0.25, 0.25, 0], 23.25 + 13.25 - 6),
+        ({"discharge_mw": 0}, [0, 0, 0, 0], 0),
+    ],
+)
+def test_storage_has_a_limit_and_a_wear_cost_for_each_direction(keys, output, gain):
+    store = {"name": "s", "bus": 1, "power_mw": 1, "capacity_mwh": 4, "soc": 0, "wear_cost": 2}
+    prices = [10, 100, 60, 18]
+    scenario = feeder(prices, storage=[store | {"discharge_wear_cost": 7} | keys])
+    without = plan(feeder(prices)).summary["schedule_cost"]
+    assert without - plan(scenario).summary["schedule_cost"] == pytest.approx(gain, abs=1e-4)
+    units = flexcosim.run(scenario).tables["units"].query("unit == 's'")
+    assert units.output_mw.tolist() == pytest.approx(output, abs=1e-5)
+
+
+def test_the_plant_holds_storage_to_each_directions_limit_and_charges_its_wear():
+    store = {"bus": 1, "power_mw": 1, "capacity_mwh": 4, "charge_mw": 0.8, "discharge_mw": 0.5}
+    store |= {"charge_wear_cost": 2, "discharge_wear_cost": 7}
+    loaded = load(feeder([10, 100], storage=[store]), {})
+    plant = Generation(make_feeders(loaded.scenario, loaded.horizon).dsos["dso"].network, 1.0)
+    for ptu, (wanted, output, wear) in enumerate([(-1.0, -0.8, 1.6), (1.0, 0.5, 3.5)]):
+        mw, zero = np.array([wanted]), np.zeros(1)
+        setpoints = dict.fromkeys(GridSetpoints.model_fields, zero)
+        setpoints |= {"on": np.ones(1), "output_mw": mw, "scheduled_mw": mw}
+        reading = plant.step(ptu, GridSetpoints.model_construct(**setpoints))
+        assert (reading.output_mw.item(), reading.running_cost) == pytest.approx((output, wear))
 
 
 def test_load_is_shed_only_beyond_a_substations_limit():
