@@ -8,7 +8,7 @@ import tomllib
 import uuid
 from dataclasses import dataclass
 from importlib.metadata import version
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import pandas as pd
@@ -59,6 +59,8 @@ class ResultSet:
         index = {}
         for name, table in self.tables.items():
             file = f"{name}.csv.gz" if name == "messages" else f"{name}.csv"
+            if not _is_bare(file):
+                raise InputError(f"the table {name!r} cannot be saved: its name is a path.")
             index[name] = {"file": file, "columns": write_table(table, folder / file)}
         (folder / "scenario.toml").write_text(tomli_w.dumps(self.scenario), "utf-8")
         for name, content in (
@@ -88,25 +90,51 @@ def read_folder(folder: str | os.PathLike[str]) -> ResultSet:
     if not (source / "manifest.json").is_file():
         raise InputError(f"{source} is not a results folder: it has no manifest.json.")
     try:
-        manifest = json.loads((source / "manifest.json").read_text("utf-8"))
+        manifest = json.loads(_member(source, "manifest.json").read_text("utf-8"))
         if manifest["format"] > FORMAT:
             raise InputError(
                 f"{source} has format {manifest['format']}, "
                 f"and this flexcosim reads up to {FORMAT}."
             )
         index = manifest.pop("tables")
+        for name in index:  # saving again makes a file of each name
+            _check_bare(source, name)
         return ResultSet(
-            summary=json.loads((source / "summary.json").read_text("utf-8")),
+            summary=json.loads(_member(source, "summary.json").read_text("utf-8")),
             tables={
-                name: read_table(source / t["file"], t["columns"]) for name, t in index.items()
+                name: read_table(_member(source, t["file"]), t["columns"])
+                for name, t in index.items()
             },
-            scenario=tomllib.loads((source / "scenario.toml").read_text("utf-8")),
+            scenario=tomllib.loads(_member(source, "scenario.toml").read_text("utf-8")),
             manifest=manifest,
         )
     except InputError:
         raise
-    except (OSError, EOFError, ValueError, KeyError, TypeError) as error:
+    except (OSError, EOFError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"the results in {source} are damaged: {error!r}") from None
+
+
+def _is_bare(name: str) -> bool:
+    """Windows' rules cover both kinds of slash, and drives."""
+    return name not in ("", "..") and PureWindowsPath(name).name == name
+
+
+def _check_bare(folder: Path, name: str) -> None:
+    if not _is_bare(name):
+        raise InputError(
+            f"{folder / 'manifest.json'} names {name!r}, but only bare file names are accepted."
+        )
+
+
+def _member(folder: Path, name: str) -> Path:
+    """Results get sent around, so nothing in them may lead to a file outside their folder."""
+    _check_bare(folder, name)
+    path = folder / name
+    if path.exists() and not (path.is_file() and path.resolve().parent == folder.resolve()):
+        raise InputError(
+            f"{path} is a link out of its folder, or no file. Put the file itself in its place."
+        )
+    return path
 
 
 def check_target(folder: Path, overwrite: bool) -> None:

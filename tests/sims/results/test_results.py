@@ -2,6 +2,7 @@ import csv
 import errno
 import json
 import re
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -91,3 +92,35 @@ def test_names_stay_text_in_a_spreadsheet_and_read_back_as_given(tmp_path):
     for name, table in flexcosim.load_results(folder).tables.items():
         pd.testing.assert_frame_equal(table, results.tables[name], check_exact=True)
     assert set(names) <= set(results.tables["units"].unit)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["../outside.csv", "..\\outside.csv", "{}/outside.csv", "C:outside.csv", "a/b.csv", ".."],
+)
+@pytest.mark.parametrize("place", ["file", "table"])
+def test_a_manifest_names_bare_files_only(results, tmp_path, name, place):
+    folder, name = results.save(tmp_path / "out"), name.format(tmp_path)
+    (tmp_path / "outside.csv").write_bytes((folder / "market.csv").read_bytes())
+    manifest = json.loads((folder / "manifest.json").read_text("utf-8"))
+    market = manifest["tables"]["market"]
+    manifest["tables"] |= {"market": market | {"file": name}} if place == "file" else {name: market}
+    (folder / "manifest.json").write_text(json.dumps(manifest))
+    with pytest.raises(flexcosim.InputError, match="only bare file names"):
+        flexcosim.load_results(folder)
+
+
+@pytest.mark.parametrize("name", ["market.csv", "summary.json", "scenario.toml", "manifest.json"])
+def test_a_link_out_of_the_folder_is_not_followed(results, tmp_path, name):
+    folder = results.save(tmp_path / "out")
+    (tmp_path / "latest").symlink_to(folder)
+    assert flexcosim.load_results(tmp_path / "latest").summary == results.summary
+    (folder / name).symlink_to((folder / name).rename(tmp_path / name))
+    with pytest.raises(flexcosim.InputError, match="is a link out of its folder"):
+        flexcosim.load_results(folder)
+
+
+def test_a_table_is_never_saved_outside_the_folder(results, tmp_path):
+    with pytest.raises(flexcosim.InputError, match="its name is a path"):
+        replace(results, tables={"../market": results.tables["market"]}).save(tmp_path / "out")
+    assert not list(tmp_path.iterdir())
