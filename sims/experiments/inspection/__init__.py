@@ -1,6 +1,7 @@
 """`inspect`: what flexcosim reads in a series, a fleet table, a grid or a scenario."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,9 @@ from flexcosim.sims.examples import list_examples
 from flexcosim.sims.experiments.inspection.findings import Inspection
 from flexcosim.sims.experiments.inspection.grids import inspect_built_in, inspect_grid
 from flexcosim.sims.experiments.inspection.tables import inspect_table
-from flexcosim.sims.readers.grids.tables import GridSource, as_source
+from flexcosim.sims.readers.grids.tables import OTHER_GRID_FORMATS, GridSource, as_source
+from flexcosim.sims.readers.tables.table import read_table
+from flexcosim.sims.readers.times.dates import holds_times
 from flexcosim.sims.scenario.overrides import apply_override
 from flexcosim.sims.validation import validated
 
@@ -36,6 +39,9 @@ def inspect(
     chosen = {"column": column, "where": dict(where) if where else None, "timezone": timezone}
     keys: dict[str, Any] = {key: value for key, value in chosen.items() if value is not None}
     source = as_source(name)
+    foreign = Path(name).suffix.lower() in OTHER_GRID_FORMATS
+    if foreign and (keys or _is_table(name)):  # a table may have any name
+        source = name
     is_grid = isinstance(source, dict) or name in BUILT_IN
     if keys and (is_grid or _is_scenario(name)):
         raise InputError(f"{next(iter(keys))} is for a table, and {name} is none.")
@@ -49,6 +55,13 @@ def inspect(
     if isinstance(source, dict):
         return inspect_grid(validated(GridSource, source | keys))
     return inspect_built_in(name) if is_grid else inspect_table({**keys, "file": name})
+
+
+def _is_table(name: str) -> bool:
+    with suppress(InputError):
+        table = read_table(Path(name))
+        return any(holds_times(table, column) for column in range(len(table.header)))
+    return False
 
 
 def _is_scenario(name: str) -> bool:

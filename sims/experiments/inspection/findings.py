@@ -24,6 +24,9 @@ class Inspection:
 
     def _lines(self) -> Iterator[str]:
         shown = {k: v for k, v in self.summary.items() if k not in (*_ONLY_IN_JSON, "notes")}
+        if buses := shown.get("substations"):  # alone, a bus's number would read as a count
+            where = "bus" if len(buses) == 1 else "buses"
+            shown["substations"] = f"{len(buses)}, at {where} {_as_text(buses)}"
         width = max(map(len, shown))
         for key, value in shown.items():
             yield f"{key:<{width}}  {_as_text(value)}"

@@ -12,7 +12,7 @@ from flexcosim.sims.building.grid_tables import as_grid
 from flexcosim.sims.experiments.inspection.findings import Inspection
 from flexcosim.sims.readers.grids.draft import GridFile
 from flexcosim.sims.readers.grids.sources import read_grid
-from flexcosim.sims.readers.grids.tables import GridSource
+from flexcosim.sims.readers.grids.tables import MAX_BUSES, GridSource
 
 
 def inspect_built_in(name: str) -> Inspection:
@@ -26,6 +26,11 @@ def inspect_built_in(name: str) -> Inspection:
 def inspect_grid(source: GridSource) -> Inspection:
     found = read_grid(source)
     tables, grid, notes = found.tables, as_grid(found.tables), list(found.notes)
+    if len(tables.buses) > MAX_BUSES:
+        notes.append(
+            f"No scenario can use it: it has {len(tables.buses):,} buses, above the limit of "
+            f"{MAX_BUSES:,}."
+        )
     voltage, flow = _flow(grid, found, notes)
     summary = {
         "kind": "grid",

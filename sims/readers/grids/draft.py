@@ -53,6 +53,7 @@ class Draft:
     shunts: dict[int, complex] = field(default_factory=lambda: defaultdict(complex))  # admittance
     substations: dict[int, float] = field(default_factory=dict)
     joints: list[tuple[int, int]] = field(default_factory=list)
+    rated_joints: list[Branch] = field(default_factory=list)
     branches: list[Branch] = field(default_factory=list)
     loads: list[dict[str, Any]] = field(default_factory=list)
     renewables: list[dict[str, Any]] = field(default_factory=list)
@@ -67,6 +68,7 @@ class Draft:
         self.shunts[branch.end] += branch.admittance / 2
         if branch.impedance == 0 and branch.ratio == 1:
             self.joints.append((branch.start, branch.end))
+            self.rated_joints += [branch] if _rating(branch) else []
         else:
             self.branches.append(branch)
 
@@ -84,6 +86,7 @@ class Draft:
         for line in opened:
             self._open(line)
         home = self._homes()
+        self._note_lost_ratings(home)
         branches = [
             b._replace(start=home[b.start], end=home[b.end])
             for b in self.branches
@@ -124,6 +127,20 @@ class Draft:
         if len(self.joints) + len(self.branches) == before:
             raise InputError(
                 f"open_lines: no line in service joins buses {line.start} and {line.end}."
+            )
+
+    def _note_lost_ratings(self, home: dict[int, int]) -> None:
+        closed = set(self.joints)
+        lost = [
+            f"{b.start}-{b.end} ({b.rating_mva:.4g} MVA)"
+            for b in self.rated_joints
+            if b[:2] in closed and b.start in home
+        ]
+        if lost:
+            more = f" and {len(lost) - 5} more" if lost[5:] else ""
+            self.notes.append(
+                "Branches without impedance join their buses into one, so their ratings do not "
+                f"hold: {', '.join(lost[:5])}{more}. Give one an impedance to keep its rating."
             )
 
     def _homes(self) -> dict[int, int]:
@@ -168,15 +185,17 @@ def voltage_limits(lowest: float, highest: float) -> tuple[float, float]:
     return (lowest if lowest > 0 else 0.9, highest if 0 < highest < 2 else 1.1)
 
 
+def _rating(branch: Branch) -> float | None:
+    return branch.rating_mva if branch.rating_mva and branch.rating_mva < _NO_RATING_MVA else None
+
+
 def _line(branch: Branch) -> dict[str, Any]:
     return {
         "from": branch.start,
         "to": branch.end,
         "resistance_pu": branch.impedance.real,
         "reactance_pu": branch.impedance.imag,
-        "rating_mva": branch.rating_mva
-        if branch.rating_mva and branch.rating_mva < _NO_RATING_MVA
-        else None,
+        "rating_mva": _rating(branch),
         "ratio": branch.ratio,
     }
 

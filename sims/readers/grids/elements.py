@@ -49,7 +49,8 @@ def _column(table: pd.DataFrame, kind: str, name: str, default: Any) -> pd.Serie
         given.map(lambda v: str(v) if isinstance(v, list | dict) else v), errors="coerce"
     ).astype(float)
     wrong = ~(values.abs() < 1e15) & (given.notna() | (default is REQUIRED))
-    wrong &= ~(np.isposinf(values) & name.startswith("max_"))
+    wrong &= ~(np.isposinf(values) & (name.startswith("max_") or name == "in_ka"))
+    wrong &= ~(np.isneginf(values) & (name == "min_p_mw"))
     if name.startswith(("vn_", "parallel", "length")) or (name, kind) == ("sn_mva", "trafo"):
         wrong |= values < (0 if name.startswith("length") else 1e-9)
     if is_number := name.endswith("bus") or name == "element":

@@ -15,6 +15,7 @@ OPTIONAL = ("load", "sgen", "storage", "shunt")  # modelled, but a scenario may 
 _READ = {*OPTIONAL, "bus", "line", "trafo", "switch", "ext_grid", "gen", "impedance"}
 _NOT_ELEMENTS = ("res_", "_", "measurement", "bus_geodata", "line_geodata")
 _NAN = math.nan
+_TAP_CHANGERS = ("Ratio", "Symmetrical", "Ideal")
 _LOADING = {"parallel": 1.0, "df": 1.0, "max_loading_percent": 100.0}
 
 
@@ -55,14 +56,15 @@ class _Reader:
 
     def switches(self) -> None:
         opened = 0
-        for row in self._live("switch", "bus element closed", "z_ohm", et=""):
+        for row in self._live("switch", "bus element closed", "z_ohm in_ka", et=""):
             if not row.closed:
                 self._open[row.et, row.element].add(row.bus)
                 opened += 1
             elif row.et == "b" and row.element in self._kv:
                 # pandapower splits a switch's impedance as r = 2 x.
                 impedance = row.z_ohm * complex(2, 1) / math.sqrt(5) / self._kv[row.bus] ** 2
-                self.draft.add_branch(Branch(row.bus, row.element, impedance))
+                rating = math.sqrt(3) * self._kv[row.bus] * row.in_ka
+                self.draft.add_branch(Branch(row.bus, row.element, impedance, rating_mva=rating))
         if opened:
             self.draft.notes.append(f"Open switches: {opened}.")
 
@@ -100,18 +102,22 @@ class _Reader:
         for row in self._live(
             "trafo",
             "hv_bus lv_bus sn_mva vn_hv_kv vn_lv_kv vk_percent vkr_percent",
-            "pfe_kw i0_percent shift_degree tap_neutral tap_step_percent tap_step_degree "
-            "tap_dependency_table tap_phase_shifter tap2_pos",
+            "pfe_kw i0_percent shift_degree tap_step_percent tap_step_degree "
+            "tap_dependency_table tap_dependent_impedance tap_phase_shifter tap2_neutral",
             tap_pos=_NAN,
+            tap_neutral=_NAN,
+            tap2_pos=_NAN,
             tap_side="",
             tap_changer_type="" if typed else "Ratio",
             **_LOADING,
         ):
             steps = 0.0 if math.isnan(row.tap_pos) else row.tap_pos - row.tap_neutral
-            if steps and not row.tap_changer_type:
+            if steps and (math.isnan(steps) or row.tap_changer_type not in _TAP_CHANGERS):
                 idle, steps = idle + 1, 0.0
             turns = row.tap_step_degree or row.tap_phase_shifter or row.tap_changer_type == "Ideal"
-            if (steps and turns) or row.tap_dependency_table or row.tap2_pos:
+            tabled = row.tap_dependency_table or row.tap_dependent_impedance
+            second = not math.isnan(row.tap2_pos) and (row.tap2_pos or row.tap2_neutral)
+            if (steps and turns) or tabled or second:
                 special.append(row.hv_bus)
                 steps = 0.0
             self._add(
@@ -121,7 +127,8 @@ class _Reader:
         self.draft.cannot_model("tap", "phase-shifting, second or tabled tap changers", special)
         if idle:
             self.draft.notes.append(
-                f"Taps with no tap_changer_type count as neutral, as in pandapower: {idle}."
+                "Taps with no tap_neutral or no tap_changer_type count as neutral, as in "
+                f"pandapower: {idle}."
             )
 
     def _transformer(self, row: Any, tap: float) -> Branch:
@@ -153,9 +160,32 @@ class _Reader:
         self.draft.cannot_model("impedance", "impedances that differ by direction", lopsided)
 
     def shunts(self) -> None:
-        for row in self._live("shunt", "bus q_mvar", p_mw=0.0, step=1.0, vn_kv=_NAN):
+        for row in self._live(
+            "shunt",
+            "bus q_mvar",
+            "p_mw step_dependency_table",
+            step=1.0,
+            vn_kv=_NAN,
+            id_characteristic_table=_NAN,
+        ):
             rated = 1.0 if math.isnan(row.vn_kv) else self._kv[row.bus] / row.vn_kv
-            self.draft.shunts[row.bus] += complex(row.p_mw, -row.q_mvar) * row.step * rated**2
+            own, steps = (self._tabled(row), 1) if row.step_dependency_table else (row, row.step)
+            self.draft.shunts[row.bus] += complex(own.p_mw, -own.q_mvar) * steps * rated**2
+
+    def _tabled(self, shunt: Any) -> Any:
+        """The row of `shunt_characteristic_table` for the shunt's step."""
+        kind = "shunt_characteristic_table"
+        found = [
+            row
+            for row in self._live(kind, "id_characteristic step q_mvar", "p_mw")
+            if (row.id_characteristic, row.step) == (shunt.id_characteristic_table, shunt.step)
+        ]
+        if len(found) != 1:
+            raise InputError(
+                f"shunt {shunt.Index} has step_dependency_table set, but {kind} has {len(found)} "
+                f'rows for its step {shunt.step:g}. Mend that, or set ignore = ["shunt"].'
+            )
+        return found[0]
 
     def sources(self) -> None:
         draft = self.draft
@@ -214,7 +244,10 @@ class _Reader:
         for row in self._live(
             "storage",
             "bus p_mw",
-            "q_mvar max_e_mwh min_e_mwh sn_mva min_p_mw max_p_mw",
+            "q_mvar max_e_mwh min_e_mwh sn_mva",
+            min_p_mw=_NAN,
+            max_p_mw=_NAN,
+            profile="",
             scaling=1.0,
             soc_percent=50.0,
             efficiency_percent=100.0,
@@ -222,11 +255,16 @@ class _Reader:
             self.draft.injections.append(
                 Injection(row.bus, -row.p_mw * row.scaling, -row.q_mvar * row.scaling)
             )
-            power = max(row.max_p_mw, -row.min_p_mw) or row.sn_mva or abs(row.p_mw)
+            limits = _storage_limits(row)
+            power = max([0, *limits.values()]) or row.sn_mva or abs(row.p_mw)
             usable = row.max_e_mwh - row.min_e_mwh
             if not (0 < power < math.inf and 0 < usable < math.inf):
                 unsized.append(row.bus)
                 continue
+            if min(limits.values(), default=0) < 0:
+                self.draft.notes.append(
+                    f"Storage {row.Index} may be idle, though its min_p_mw or max_p_mw forbids it."
+                )
             level = (row.soc_percent / 100 * row.max_e_mwh - row.min_e_mwh) / usable
             # SimBench writes a share in this column.
             efficiency = row.efficiency_percent / (1 if row.efficiency_percent <= 1 else 100)
@@ -237,6 +275,7 @@ class _Reader:
                     "soc": min(max(level, 0.0), 1.0),
                     "efficiency": efficiency,
                 }
+                | {key: max(0.0, mw) for key, mw in limits.items() if mw != power}
             )
         self.draft.cannot_model("storage", "storage without a power or a capacity", unsized)
 
@@ -252,6 +291,15 @@ class _Reader:
         automatic = table_of(self._net, "trafo").filter(["autoTap"]).eq(1).to_numpy().any()
         if automatic or not in_service(table_of(self._net, "controller")).empty:
             self.draft.notes.append("Controllers do not act: taps and setpoints stay as they are.")
+
+
+def _storage_limits(row: Any) -> dict[str, float]:
+    """Those that the file sets. In pandapower, positive power charges."""
+    limits = {"charge_mw": row.max_p_mw, "discharge_mw": -row.min_p_mw}
+    if row.profile and not row.max_p_mw:  # SimBench writes 0, though its batteries charge
+        del limits["charge_mw"]
+    limits = {key: mw for key, mw in limits.items() if not math.isnan(mw)}
+    return limits if any(limits.values()) or len(limits) == 1 else {}
 
 
 def _usable(row: Any) -> float:

@@ -14,7 +14,12 @@ from flexcosim.sims.readers.grids.matpower import from_matpower, read_mat
 from flexcosim.sims.readers.grids.pandapower_json import Net, read_net
 from flexcosim.sims.readers.grids.pandapower_net import OPTIONAL, from_pandapower
 from flexcosim.sims.readers.grids.profiles import on_horizon
-from flexcosim.sims.readers.grids.tables import GRID_SUFFIXES, GridSource, GridTables
+from flexcosim.sims.readers.grids.tables import (
+    GRID_SUFFIXES,
+    OTHER_GRID_FORMATS,
+    GridSource,
+    GridTables,
+)
 from flexcosim.sims.readers.keys import ListSeries
 from flexcosim.sims.readers.tables.text import decode, read_bytes, unicode_encoding
 
@@ -25,6 +30,12 @@ def read_grid(source: GridSource) -> GridFile:
         return from_pandapower(_simbench_net(code), code, source.ignore).finish(source.open_lines)
     path = Path(source.file)
     raw = read_bytes(path)
+    if path.suffix.lower() not in GRID_SUFFIXES:
+        what = OTHER_GRID_FORMATS.get(path.suffix.lower(), "in another format")
+        raise InputError(
+            f"{path} is {what}, which flexcosim does not read. It reads MATPOWER cases (.m, .mat) "
+            "and pandapower nets that were saved with to_json (.json). Convert it to one of these."
+        )
     # Outside comments and names, both text formats are ASCII, so the code page does not matter.
     binary = path.suffix.lower() == ".mat"
     text = (
@@ -42,13 +53,8 @@ def _draft(path: Path, raw: bytes, text: str, ignore: Collection[str]) -> Draft:
             return from_matpower(read_assignments(text), path.stem)
         case ".mat":
             return from_matpower(read_mat(raw), path.stem)
-        case ".json":
-            return from_pandapower(read_net(text), path.stem, ignore)
         case _:
-            raise InputError(
-                f"a grid file ends in {', '.join(GRID_SUFFIXES)}. Save a pandapower net with "
-                "to_json: a pickle can run code, and is never opened."
-            )
+            return from_pandapower(read_net(text), path.stem, ignore)
 
 
 @lru_cache(maxsize=4)

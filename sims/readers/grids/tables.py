@@ -12,6 +12,18 @@ from flexcosim.sims.readers.keys import Series
 
 MAX_BUSES = 10_000
 GRID_SUFFIXES = (".m", ".mat", ".json")
+OTHER_GRID_FORMATS = {
+    ".dss": "an OpenDSS file",
+    ".glm": "a GridLAB-D file",
+    ".uct": "a UCTE file",
+    ".epc": "a PSLF file",
+    **dict.fromkeys((".raw", ".rawx", ".sav"), "a PSS/E file"),
+    **dict.fromkeys((".dgs", ".pfd"), "a PowerFactory file"),
+    **dict.fromkeys((".pwb", ".aux"), "a PowerWorld file"),
+    **dict.fromkeys((".xiidm", ".iidm"), "a PowSyBl file"),
+    **dict.fromkeys((".cim", ".rdf"), "a CIM file"),
+    **dict.fromkeys((".p", ".pkl", ".pickle"), "a pickle"),
+}
 SIMBENCH_CODE = re.compile(r"\d+-\w+-[\w.]*-[\w.]*-\d-\w+")
 
 BusNumber: TypeAlias = Annotated[int, Field(gt=-(2**53), lt=2**53)]
@@ -135,7 +147,7 @@ class GridSource(Table):
 def as_source(value: Any) -> Any:
     """A path or a SimBench code is short for the table that names it."""
     if isinstance(value, PurePath) or (
-        isinstance(value, str) and value.lower().endswith(GRID_SUFFIXES)
+        isinstance(value, str) and value.lower().endswith((*GRID_SUFFIXES, *OTHER_GRID_FORMATS))
     ):
         return {"file": str(value)}
     if isinstance(value, str) and SIMBENCH_CODE.fullmatch(value):

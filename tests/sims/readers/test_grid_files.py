@@ -9,6 +9,7 @@ from datetime import date
 import numpy as np
 import pandapower as pp
 import pandapower.networks
+import pandas as pd
 import pytest
 from pandapower.converter.matpower import to_mpc
 from scipy.io import savemat
@@ -229,6 +230,103 @@ def test_elements_that_are_not_modelled_are_named(tmp_path):
         load(with_grid({"file": file, "ignore": ["ward"]}), {})
     (record,) = load(with_grid({"file": file, "ignore": ["ward", "motor"]}), {}).inputs
     assert "ward elements at bus 4" in " ".join(record["notes"])
+
+
+def village():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, [10, 0.4, 0.4])
+    pp.create_ext_grid(net, 0)
+    pp.create_transformer(net, 0, 1, "0.4 MVA 10/0.4 kV")
+    pp.create_line(net, 1, 2, 0.1, "NAYY 4x150 SE")
+    pp.create_load(net, 2, 0.08, 0.02)
+    return net
+
+
+def assert_voltages_as_in_pandapower(net, folder):
+    found = inspect(saved(net, folder))
+    assert voltages(found.tables).to_dict() == pytest.approx(solved(net).to_dict(), abs=1e-7)
+    return found
+
+
+@pytest.mark.parametrize(
+    ("column", "value"),
+    [
+        ("tap_neutral", np.nan),
+        ("tap_changer_type", None),
+        ("tap_changer_type", "Tabular"),
+        ("tap_step_percent", np.nan),
+        ("tap_side", None),
+    ],
+)
+def test_a_tap_that_is_not_fully_described_is_neutral(tmp_path, column, value):
+    net = village()
+    net.trafo.loc[0, ["tap_pos", column]] = [2, value]
+    assert_voltages_as_in_pandapower(net, tmp_path)
+
+
+def test_a_second_tap_changer_off_its_neutral_position_is_named(tmp_path):
+    net = village()
+    net.trafo[["tap2_pos", "tap2_neutral"]] = [0, 3]
+    assert "tap" in inspect(saved(net, tmp_path)).summary["unmodelled"]
+
+
+def test_a_shunt_takes_its_step_from_its_table(tmp_path):
+    net = village()
+    pp.create_shunt(net, 2, -0.001, step=2, max_step=3, vn_kv=0.42)
+    net.shunt[["step_dependency_table", "id_characteristic_table"]] = [True, 4]
+    net["shunt_characteristic_table"] = pd.DataFrame(
+        {"id_characteristic": [4, 4, 5], "step": [1, 2, 2], "q_mvar": [-0.01, -0.07, -0.3]}
+    ).assign(p_mw=0.002)
+    assert_voltages_as_in_pandapower(net, tmp_path)
+    net.shunt["step"] = 3
+    with pytest.raises(flexcosim.InputError, match="has 0 rows for its step 3"):
+        inspect(saved(net, tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("limits", "expected"),
+    [
+        ({"min_p_mw": -0.02, "max_p_mw": 0.05}, (-0.05, 0.02)),
+        ({"min_p_mw": -0.05, "max_p_mw": 0.02}, (-0.02, 0.05)),
+        ({"min_p_mw": 0, "max_p_mw": 0.05}, (-0.05, 0)),
+        ({"max_p_mw": 0.05}, (-0.05, 0.05)),
+        ({"sn_mva": 0.03}, (-0.03, 0.03)),
+        ({"min_p_mw": -0.05, "max_p_mw": 0, "profile": "as SimBench has it"}, (-0.05, 0.05)),
+    ],
+)
+def test_storage_keeps_the_limit_of_each_direction(tmp_path, limits, expected):
+    net = village()
+    pp.create_storage(net, 2, 0, 0.3, **limits)
+    table = build(with_grid(saved(net, tmp_path))).dsos["dso"].network.table
+    assert (table.min_mw.item(), table.actual_max_mw.item()) == expected
+
+
+def test_a_rating_that_is_lost_with_its_branch_is_noted(tmp_path):
+    notes = inspect(case(tmp_path, "42  7  2 0", "42  7  0 0")).summary["notes"]
+    assert "ratings do not hold: 42-7 (3 MVA)" in " ".join(notes)
+    net = village()
+    pp.create_switch(net, 2, pp.create_bus(net, 0.4), "b", in_ka=0.1)
+    (record,) = load(with_grid(saved(net, tmp_path)), {}).inputs
+    assert "ratings do not hold: 2-3 (0.06928 MVA)" in " ".join(record["notes"])
+
+
+@pytest.mark.parametrize(("name", "program"), [("a.DSS", "OpenDSS"), ("a.raw", "PSS/E")])
+def test_another_programs_grid_is_named_with_what_is_read(tmp_path, name, program):
+    (tmp_path / name).write_text("New Circuit.a basekv=20\nNew Line.b bus1=a bus2=b\n")
+    for read in (inspect, lambda file: load(with_grid(file), {})):
+        with pytest.raises(flexcosim.InputError, match=f"{program} file.* MATPOWER.* pandapower"):
+            read(str(tmp_path / name))
+    (tmp_path / name).write_text("time,v\n2024-01-02 00:00,1\n")
+    assert inspect(tmp_path / name).summary["kind"] == "series"
+
+
+def test_inspect_counts_substations_and_says_when_a_grid_is_too_large(tmp_path, monkeypatch):
+    found = inspect(case(tmp_path))
+    assert found.summary["substations"] == [100]
+    assert "1, at bus 100\n" in repr(found)
+    assert "limit" not in " ".join(found.summary["notes"])
+    monkeypatch.setattr("flexcosim.sims.experiments.inspection.grids.MAX_BUSES", 2)
+    assert "it has 3 buses, above the limit of 2" in repr(inspect(case(tmp_path)))
 
 
 def test_a_module_that_a_json_file_names_is_not_imported(tmp_path, two_substations, monkeypatch):
