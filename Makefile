@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo lessons test lint format links wheel-check benchmark
+.PHONY: demo lessons test lint format links wheel-check lowest-check benchmark
 
 demo: .venv/installed
 	$(BIN)/flexcosim run demo
@@ -40,6 +40,16 @@ wheel-check: .venv/installed-dev
 	env/bin/python -c "import flexcosim; assert flexcosim.load_results('out').summary['ptus'] == 8"; \
 	test -s out/report.html; \
 	test $$(ls env/lib/*/site-packages/flexcosim/sims/lessons/[1-6]*.py | wc -l) -eq 6
+
+# The lowest versions that pyproject.toml allows must run. What they need in turn is the newest.
+lowest-check:
+	@set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; unset PYTHONPATH; \
+	$(PYTHON) .ci/lowest.py >"$$scratch/lowest.txt"; $(PYTHON) -m venv "$$scratch/env"; cd "$$scratch"; \
+	env/bin/python -m pip install --quiet --disable-pip-version-check -r lowest.txt -e "$(CURDIR)"; \
+	env/bin/flexcosim run demo --set time.periods=8 --out out >/dev/null; \
+	test -s out/report.html; \
+	status=0; env/bin/flexcosim run >log 2>&1 || status=$$?; \
+	test $$status -eq 2 && grep -q "Missing argument" log || { cat log; exit 1; }
 
 benchmark: .venv/installed-dev
 	@set -e; for script in benchmarks/*.py; do $(BIN)/python $$script; done
