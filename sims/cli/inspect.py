@@ -19,7 +19,11 @@ def inspect(
         str | None, typer.Option(help="A unique part of the value column's name.")
     ] = None,
     where: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=VALUE", help="Keep the rows with this value.")
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=VALUE",
+            help="Keep the rows with this value. Repeat a key to allow several.",
+        ),
     ] = None,
     timezone: Annotated[
         str | None, typer.Option(help="Of stamps without an offset, as Europe/Berlin.")
@@ -42,11 +46,11 @@ def inspect(
     typer.echo(json.dumps(found.summary, indent=2) if as_json else repr(found))
 
 
-def _conditions(texts: list[str]) -> dict[str, str]:
-    conditions: dict[str, str] = {}
+def _conditions(texts: list[str]) -> dict[str, list[str | int]]:
+    conditions: dict[str, list[str | int]] = {}
     for text in texts:
         key, equals, value = (part.strip() for part in text.partition("="))
-        if not (key and equals) or key in conditions:
-            raise InputError(f'--where takes KEY=VALUE, once for each key, but got "{text}".')
-        conditions[key] = value
+        if not (key and equals):
+            raise InputError(f'--where takes KEY=VALUE, but got "{text}".')
+        conditions.setdefault(key, []).append(value)
     return conditions

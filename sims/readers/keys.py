@@ -21,9 +21,21 @@ class ListSeries(RootModel[list[float]]):
     model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
 
 
+Wanted: TypeAlias = str | int | list[str | int]
+
+
+def _check_wanted(wanted: Any) -> Any:
+    values = wanted if isinstance(wanted, list) else [wanted]
+    if not values or any(type(value) not in (str, int) for value in values):
+        raise ValueError("must be text, a whole number, or a list of them")
+    return wanted
+
+
 class TableFile(Table):
     file: str = Field(description="A CSV or xlsx file, relative to the scenario.")
-    where: dict[str, str | int] = Field({}, description="Keeps the rows with these values.")
+    where: dict[str, Annotated[Wanted, BeforeValidator(_check_wanted)]] = Field(
+        {}, description="Keeps the rows with these values. A list allows several."
+    )
     timezone: str | None = Field(
         None, description="Of stamps without an offset; by default the scenario's."
     )
@@ -56,6 +68,9 @@ class FileSeries(TableFile):
     )
     unit: str | None = Field(
         None, description='Replaces the unit in the header; `""` takes the values as they are.'
+    )
+    cumulative: bool | None = Field(
+        None, description="Whether the values are a meter's running total of energy."
     )
     fill: Annotated[Literal["previous", "linear"] | float | None, BeforeValidator(_check_fill)] = (
         Field(None, description="Fills gaps: `previous`, `linear`, or a number in the key's unit.")

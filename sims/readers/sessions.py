@@ -3,20 +3,22 @@
 import math
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta, timezone, tzinfo
+from itertools import combinations, pairwise
 from typing import Any
 
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.horizon import Horizon
+from flexcosim.sims.horizon import Horizon, time_zone
+from flexcosim.sims.readers.column_units import own_unit
 from flexcosim.sims.readers.keys import SessionColumns, SessionFile
 from flexcosim.sims.readers.tables.numbers import is_gap
 from flexcosim.sims.readers.tables.stamps import parse_span
 from flexcosim.sims.readers.tables.table import TextTable, bare
 from flexcosim.sims.readers.times.dates import is_day_first, read_spans, wall_time
-from flexcosim.sims.readers.times.zones import choose_zone, instants
-from flexcosim.sims.readers.units import find_unit
+from flexcosim.sims.readers.times.zones import choose_zone, instants, is_utc
 
 _ELAADNL = {
     "arrival": "UTCTransactionStart",
@@ -38,6 +40,7 @@ class Session:
     departure: float
     energy_kwh: float  # as metered
     power_kw: float
+    zone: tzinfo  # of the clock on the wall where it took place
 
     @property
     def reach_kwh(self) -> float:
@@ -70,6 +73,29 @@ def session_columns(table: TextTable, spec: SessionFile) -> SessionColumns | Non
     return spec.columns
 
 
+def stay_columns(table: TextTable) -> list[int]:
+    """The columns of arrivals and departures, if the rows are stays and not steps of a series."""
+    head = table.only(list(range(min(len(table.rows), 200))))
+    timed = [column for column in range(len(head.header)) if head.kind(column) == "time"]
+    for ends in combinations(timed, 2):
+        for day_first in (True, False):
+            with suppress(ValueError):
+                pairs = ([parse_span(row[column]) for column in ends] for row in head.rows)
+                stays = {(a[0].on(day_first), b[0].on(day_first)) for a, b in pairs if a and b}
+                if _are_stays(sorted(stay for stay in stays if stay[0] < stay[1])):
+                    return list(ends)
+    return []
+
+
+def _are_stays(stays: list[tuple[datetime, datetime]]) -> bool:
+    """Each has times of its own, and few begin where the last one ended."""
+    if len(stays) < 2 or any(2 * len(set(side)) <= len(stays) for side in zip(*stays, strict=True)):
+        return False
+    joined = sum(abs(a[1] - b[0]) <= timedelta(minutes=1) for a, b in pairwise(stays))
+    varied = len({end - start for start, end in stays}) > 1
+    return 2 * joined < len(stays) - 1 and (varied or any(a[1] > b[0] for a, b in pairwise(stays)))
+
+
 def read_sessions(
     whole: TextTable, spec: SessionFile, columns: SessionColumns, zone: tzinfo, power_kw: Any = None
 ) -> SessionLog:
@@ -89,6 +115,7 @@ def read_sessions(
         else [math.nan] * len(energy)
     )
     names = table.names(table.column(columns.name)) if columns.name else [""] * len(energy)
+    zones = _local_zones(table, ends, spec, zone)
     sessions = [
         Session(
             " ".join(name.replace("/", "-").split()) or f"line {line}",
@@ -97,15 +124,31 @@ def read_sessions(
             left[0] if left[0] > came[0] else left[1],  # the repeated autumn hour
             kwh,
             power_kw if math.isnan(kw) and power_kw is not None else kw,
+            own,
         )
-        for name, line, came, left, kwh, kw in zip(
-            names, table.lines, arrivals, departures, energy, power, strict=True
+        for name, line, came, left, kwh, kw, own in zip(
+            names, table.lines, arrivals, departures, energy, power, zones, strict=True
         )
     ]
     first = parse_span(table.rows[0][ends[0]])
     unnamed = choose_zone(table, ends, spec.timezone, zone).source == "the default"
     log = _sifted(table, sessions, spec, bool(columns.name), notes)
     return replace(log, zone_assumed=unnamed and first is not None and first[0].offset is None)
+
+
+def _local_zones(
+    table: TextTable, ends: list[int], spec: SessionFile, default: tzinfo
+) -> list[tzinfo]:
+    """By row. UTC tells nothing of where a log was kept, so then the scenario's zone stands in."""
+    given = None if spec.timezone is None else time_zone(spec.timezone, "its timezone")
+    if given is not None and not is_utc(given):
+        return [given] * len(table.rows)
+    offsets = [span[0].offset if span else None for span in map(parse_span, table.cells(ends[0]))]
+    zone = choose_zone(table, ends, spec.timezone, default).info
+    if is_utc(zone) and spec.first_day and given is None:  # a column of zones may tell
+        zone = choose_zone(table, [], None, default).info
+    zone, local = default if is_utc(zone) else zone, any(offsets)
+    return [timezone(timedelta(seconds=o)) if local and o is not None else zone for o in offsets]
 
 
 def _seconds(
@@ -133,7 +176,7 @@ def _seconds(
 
 def _kilo(table: TextTable, name: str, quantity: str, notes: list[str]) -> Floats:
     column = table.column(name)
-    unit = find_unit(table.title(column))
+    unit = own_unit(table, column)
     if unit is None:
         values = table.numbers(column)
         if 2 * (values > _USUAL_MOST_KW).sum() > (values > 0).sum():
@@ -190,6 +233,9 @@ def as_evs(
     evs, names = [], Counter[tuple[str, float]]()
     for session in log.sessions:
         wall = datetime.fromtimestamp(session.arrival, horizon.zone)
+        own = wall.astimezone(session.zone)
+        if first_day and own.utcoffset() != wall.utcoffset():
+            wall = own.replace(tzinfo=horizon.zone)
         if abs(wall.year + shift.days / 365.25 - 2050) > 1000:
             continue
         came = (wall + shift if shift else wall).timestamp()
@@ -203,12 +249,12 @@ def as_evs(
                 | {"power_kw": session.power_kw, "expected_kwh": session.energy_kwh * efficiency}
             )
     if not evs:
-        raise InputError(f"no session overlaps the horizon.{_extent(log, horizon.zone)}")
+        raise InputError(f"no session overlaps the horizon.{_extent(log)}")
     return evs
 
 
-def _extent(log: SessionLog, zone: tzinfo) -> str:
-    days = [datetime.fromtimestamp(session.arrival, zone).date() for session in log.sessions]
+def _extent(log: SessionLog) -> str:
+    days = [datetime.fromtimestamp(each.arrival, each.zone).date() for each in log.sessions]
     if not days:
         return f" {' '.join(log.notes)}"
     return f" They run from {min(days)} to {max(days)}: set `first_day` to the day to replay."

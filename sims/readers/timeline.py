@@ -1,6 +1,5 @@
 """A series as its file gives it: a value for each interval, in order and in UTC."""
 
-import re
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from pathlib import Path
@@ -9,19 +8,19 @@ import numpy as np
 
 from flexcosim.protocols.wire import Floats, Ints
 from flexcosim.sims.errors import InputError
+from flexcosim.sims.readers.column_units import UNIT_COLUMNS, stated_units
 from flexcosim.sims.readers.keys import FileSeries
-from flexcosim.sims.readers.tables.numbers import is_number
+from flexcosim.sims.readers.running_totals import differences
 from flexcosim.sims.readers.tables.table import TextTable, open_table, quoted
 from flexcosim.sims.readers.times.clock import Clock, read_clock
-from flexcosim.sims.readers.times.dates import with_joined_dates
 from flexcosim.sims.readers.times.placing import inferred_lengths, place, stated_lengths
-from flexcosim.sims.readers.units import find_unit
-
-_UNIT_COLUMNS = ("unit", "units", "einheit", "eenheid", "unité", "uom")
-_UNIT_IN_TITLE = re.compile(
-    rf"(?:\bin |[(\[]|^(?:{'|'.join(_UNIT_COLUMNS)}):? )([^\s\d,;()\[\]]+)(?![^\s,;)\]]|[)\]]?:)",
-    re.IGNORECASE,
+from flexcosim.sims.readers.times.reshaping import (
+    VALUES,
+    has_dates_only,
+    reshaped,
+    with_a_row_for_each_time,
 )
+from flexcosim.sims.readers.units import Unit, find_unit
 
 
 @dataclass(frozen=True)
@@ -35,13 +34,17 @@ class Timeline:
     ends: Ints
     values: Floats  # NaN where a cell is empty
     notes: list[str]
+    units: list[Unit]  # all that the file states and that may be the column's
+    left_out: str  # the rows that `where` dropped, if they hold at other times than those it kept
 
 
 def read_timeline(
     spec: FileSeries, zone: tzinfo, lone_seconds: int, whole: TextTable | None = None
 ) -> Timeline:
     """`zone` holds unless the file or `spec` names one; a single row holds for `lone_seconds`."""
-    whole = with_joined_dates(whole or open_table(spec))
+    whole = reshaped(whole or open_table(spec), spec.where)
+    if long := with_a_row_for_each_time(whole, spec.column):
+        whole, spec = long, spec.model_copy(update={"column": VALUES})
     table, notes = whole.filtered(spec.where), list(whole.notes)
     clock = read_clock(table, whole, spec, zone)
     column = _value_column(table, spec.column, [*clock.columns, *map(table.column, spec.where)])
@@ -59,50 +62,56 @@ def read_timeline(
         problem = f"overlaps the interval on line {table.lines[rows[kept[i]]]}"
         hint = _hint(table, clock, column, *rows[kept[i : i + 2]])
         raise table.fault(rows[kept[i + 1]], clock.columns[0], problem + hint)
-    if clock.marks_end:
+    series = values[rows[kept]]
+    if spec.cumulative:
+        at_ends = clock.marks_end or (lengths is not None and spec.stamped != "start")
+        starts, ends, series = differences(table.path, ends if at_ends else starts, series, notes)
+        if lengths is not None:
+            notes.append(f"Each total counts at the {'end' if at_ends else 'start'} of its row.")
+    elif clock.marks_end:
         notes.append("Each stamp was read as the end of its interval.")
+    if left_out := _left_out(whole, table, clock, spec):
+        notes.append(f"`where` left out rows that hold at other times: {left_out}.")
     for row in rows[np.isin(values[rows], (-999, -9999, -999.9))][:1]:
         notes.append(
             f"Line {table.lines[row]} has {values[row]:g}, which counts as a value, not a gap."
         )
     local = any(moment.offset is None for moment in clock.moments)
+    units, title = stated_units(table, column), table.title(column)
+    title = table.label(column) + title.removeprefix(table.header[column])
     return Timeline(
         table.path,
-        _with_unit(table, column),
+        f"{title} [{units[0].text}]" if len(units) == 1 and not find_unit(title) else title,
         table.header[clock.columns[0]],
         str(clock.zone.info) if local else None,
         local and clock.zone.source == "the default",
         starts,
         ends,
-        values[rows[kept]],
+        series,
         notes,
+        units,
+        left_out,
     )
 
 
 def value_columns(spec: FileSeries) -> list[str]:
     """The names of all columns that hold neither times nor a key of `where`."""
-    table = with_joined_dates(open_table(spec))
+    table = reshaped(open_table(spec), spec.where)
     taken = {*map(table.column, spec.where)}
     taken |= {*read_clock(table.filtered(spec.where), table, spec, UTC).columns}
-    return [name for column, name in enumerate(table.header) if name and column not in taken]
+    return [table.label(c) for c, name in enumerate(table.header) if name and c not in taken]
 
 
-def _with_unit(table: TextTable, column: int) -> str:
-    """A unit that the name lacks may stand in a column of units, or in the table's title."""
-    title = table.title(column)
-    stated = {
-        cell
-        for at, name in enumerate(table.header)
-        if name.casefold() in _UNIT_COLUMNS
-        for cell in set(table.cells(at))
-        if find_unit(f"[{cell}]")
-    }
-    for row in () if stated else table.above:
-        cells = [cell for cell in row if cell]
-        if not any(map(is_number, cells)):  # as in `Losses (%), 14`
-            words = _UNIT_IN_TITLE.findall(" ".join(cells))
-            stated |= {word for word in words if find_unit(f"[{word}]")}
-    return f"{title} [{stated.pop()}]" if len(stated) == 1 and not find_unit(title) else title
+def _left_out(whole: TextTable, table: TextTable, clock: Clock, spec: FileSeries) -> str:
+    """Labels that share no time with the rows that were kept, as a night's register and a day's."""
+    times = {tuple(row[c] for c in clock.columns) for row in table.rows}
+    for name in spec.where:
+        column = whole.column(name)
+        rows = whole.filtered({key: spec.where[key] for key in spec.where if key != name}).rows
+        shared = {row[column] for row in rows if tuple(row[c] for c in clock.columns) in times}
+        if apart := dict.fromkeys(row[column] for row in rows if row[column] not in shared):
+            return f"{quoted(apart, 8)} under {whole.listed([column])}"
+    return ""
 
 
 def _intervals(stamps: Ints, lengths: Ints | None, clock: Clock, lone: int) -> tuple[Ints, Ints]:
@@ -121,14 +130,19 @@ def _value_column(table: TextTable, wanted: str | None, taken: list[int]) -> int
     if not others:
         raise InputError(f"{table.path} has no column of values.")
     if len(others) > 1:
-        raise InputError(f"{table.path} has the columns {table.listed(others)}: set `column`.")
+        daily = has_dates_only(table) and len(others) > 11
+        raise InputError(
+            f"{table.path} has the columns {table.listed(others)}: set `column`."
+            + " If they are the parts of a day, name them by their times instead, as 00:00-01:00."
+            * daily
+        )
     return others[0]
 
 
 def _check_currency(table: TextTable) -> None:
     for column, name in enumerate(table.header):
         if (
-            name.casefold() in ("currency", *_UNIT_COLUMNS)
+            name.casefold() in ("currency", *UNIT_COLUMNS)
             and len(found := set(table.cells(column)) - {""}) > 1
         ):
             raise InputError(
@@ -157,7 +171,14 @@ def _hint(table: TextTable, clock: Clock, column: int, row: int, other: int) -> 
         if one != two and c not in (column, *clock.columns) and table.kind(c) == "text"
     ]
     if labels:
-        return f". The rows differ under {table.listed(labels)}: choose with `where`"
+        values = quoted(dict.fromkeys(table.cells(labels[0])), 8)
+        differ = f". The rows differ under {table.listed(labels)}"
+        if has_dates_only(table) and clock.length is None:
+            return (
+                f"{differ} and have no time of day. If {values} are parts of the day, add a column "
+                "of times. Only if each holds all day, choose with `where`"
+            )
+        return f"{differ}: choose with `where`, which takes one or a list of {values}"
     wall = clock.moments[row].wall
     if clock.moments[row].offset is None and wall.month in (4, 10, 11) and wall.weekday() == 6:
         return f". It was read in {clock.zone.info}: if the clock changed then, set `timezone`"

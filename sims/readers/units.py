@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -26,7 +26,19 @@ _HUMP = re.compile(
     r"(?<=[a-z])(?<!k(?=W))(?=[A-Z])|(?<=[A-Z])(?=Per|[KMG]Wh?\b)"
     r"|(?<=[A-Za-z])(?<![Pp]ea)(?=kW)|(?<=[Pp]eak)(?=W)"
 )
-_DEGREES = re.compile(r"(?:°|º|(?<![a-z])deg ?)(?P<scale>[cf])(?![a-z])|[(\[](?P<bare>[cfk])[)\]]")
+_DEGREES = re.compile(
+    r"(?:[°º] ?|(?<![a-z])deg(?:rees?|\.)?[ _]?)(?P<scale>[cf])(?![a-z])"
+    r"|[(\[](?P<bare>[cfk])[)\]]|(?<![a-z])(?P<word>celsius|fahrenheit|kelvin)"
+)
+# `in 0.1 °C` and `x1000 kWh` count in multiples. In `Roof (10 kW)` the number is a rating.
+_MULTIPLE = re.compile(
+    r"(?:(?<=[(\[])|\bin )(?:(?P<part>0[.,]0*1)|1/(?P<divisor>10+))(?![\d.,])"
+    r"|(?:\bin |(?<![a-z])[x*\N{MULTIPLICATION SIGN}] ?)(?P<times>10+|0[.,]0*1)(?![\d.,])",
+    re.IGNORECASE,
+)
+# What follows a price per MW, if it is paid for each hour or for each row.
+_HOURLY = re.compile(r"\)? ?(?:[/.*·_ -]|per|and|pro)+ ?(?:h|hr|hour|stunde)(?![a-z])")
+_BY_ROW = re.compile(r"\)? ?(?:/|per) ?(?:isp|ptu|mtu|period|block|\d+ ?(?:min|h))")
 
 
 @dataclass(frozen=True)
@@ -37,11 +49,28 @@ class Unit:
     quantity: Quantity
     factor: float = 1.0  # NaN for a price per kWh that may be in cents
     offset: float = 0.0
+    per: Literal["hour", "row", "block"] = "hour"  # of a price; a block is a row of over an hour
+    implied: float = 1.0  # the part of `factor` that is easily missed, so `scale` may hold it
+    open_factor: bool = False  # a factor stands behind it, and could apply either way
 
 
 def find_unit(name: str) -> Unit | None:
     """As in `Price [EUR/MWh]`, `load_kw`, `kWh` or `PriceEurPerKwh`."""
-    return _in_words(name) or _in_words(_HUMP.sub("_", name))
+    found = _MULTIPLE.search(name)
+    if found and (
+        unit := find_unit("[" + re.split(r"[)\]]", name[found.end() :])[0].strip() + "]")
+    ):
+        number = (found["part"] or found["times"] or found["divisor"]).replace(",", ".")
+        times = 1 / float(number) if found["divisor"] else float(number)
+        text = f"{times:g} {unit.text}"
+        return replace(unit, text=text, factor=unit.factor * times, implied=times)
+    unit = _in_words(name) or _in_words(_HUMP.sub("_", name))
+    return unit and replace(unit, open_factor=has_open_factor(name))
+
+
+def has_open_factor(text: str) -> bool:
+    """`°C x 10` may mean tenths of a degree, or tens."""
+    return bool(re.search(r"(?:[*/\N{MULTIPLICATION SIGN}]|(?<![a-z])x) ?10+ ?(?:[)\]]|$)", text))
 
 
 def _in_words(name: str) -> Unit | None:
@@ -53,10 +82,10 @@ def _in_words(name: str) -> Unit | None:
 def _find(name: str) -> Unit | None:
     if found := _PRICE.search(name):
         cents = 0.01 if found["cents"] else 1.0
-        return Unit(_spelt(found[0]), "price", cents / _PREFIXES[found["prefix"]])
+        return _price(found, cents / _PREFIXES[found["prefix"]])
     if found := _PER.search(name):
         factor = math.nan if found["prefix"] == "k" else 1 / _PREFIXES[found["prefix"]]
-        return Unit(_spelt(found[0]), "price", factor)
+        return _price(found, factor)
     for found in _ELECTRIC.finditer(name):
         # A lone W is a unit only at the end or in brackets; elsewhere it may mean west.
         if found[0] != "w" or name[found.end() :][:1] in ("", ")", "]"):
@@ -67,15 +96,25 @@ def _find(name: str) -> Unit | None:
             "c": Unit("°C", "temperature"),
             "f": Unit("°F", "temperature", 5 / 9, -160 / 9),
             "k": Unit("K", "temperature", 1.0, -273.15),
-        }[found["scale"] or found["bare"]]
+        }[found["scale"] or found["bare"] or found["word"][0]]
     return Unit("%", "share", 0.01) if re.search(r"(?<!\d)%", name) else None
+
+
+def _price(found: re.Match[str], factor: float) -> Unit:
+    """Reserve is priced per MW, for an hour or for a whole block of hours."""
+    unit, rest = Unit(_spelt(found[0]), "price", factor), found.string[found.end() :]
+    if found[0].endswith("h"):
+        return unit
+    if _HOURLY.match(rest):
+        return replace(unit, text=f"{unit.text}/h")
+    return replace(unit, per="row" if _BY_ROW.match(rest) else "block")
 
 
 def doubt(unit: Unit, values: Floats) -> str | None:
     """Why values under this unit could be off by a factor of 100."""
     if math.isnan(unit.factor):
         return "is per kWh, but does not say whether in cents"
-    if unit.quantity == "share" and 0 < np.abs(np.nan_to_num(values)).max() <= 1:
+    if unit.text == "%" and 0 < np.abs(np.nan_to_num(values)).max() <= 1:
         return "is in %, but no value is above 1, so they may be shares already"
     return None
 

@@ -10,11 +10,13 @@ import numpy as np
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.horizon import Horizon
 from flexcosim.sims.keys import Table, nearest
+from flexcosim.sims.readers.column_units import SHARE, own_unit
 from flexcosim.sims.readers.keys import SessionFile, TableFile
 from flexcosim.sims.readers.sessions import as_evs, read_sessions, session_columns
+from flexcosim.sims.readers.tables.numbers import is_number
 from flexcosim.sims.readers.tables.stamps import parse_span
 from flexcosim.sims.readers.tables.table import TextTable, bare, open_table
-from flexcosim.sims.readers.times.dates import is_day_first, wall_time
+from flexcosim.sims.readers.times.dates import is_day_first, read_spans, wall_time
 from flexcosim.sims.readers.times.zones import choose_zone
 from flexcosim.sims.readers.units import doubt, find_unit, unit_of_key
 from flexcosim.sims.scenario.devices import Ev
@@ -61,6 +63,8 @@ def read_fleet(
 def read_devices(
     whole: TextTable, spec: TableFile, kind: type[Table], shared: dict[str, Any]
 ) -> list[dict[str, Any]]:
+    if not whole.named:
+        raise InputError(f"{whole.path} has no header: add a first line of column names.")
     table = whole.filtered(spec.where)
     if len(table.rows) > MAX_DEVICES:
         raise InputError(
@@ -154,7 +158,9 @@ def _factor(table: TextTable, column: int, key: str) -> float:
     """From a unit in brackets or in a row of units, to the key's own."""
     brackets = re.search(r"[(\[].*", table.title(column))
     unit, wanted = brackets and find_unit(brackets[0]), unit_of_key(key)
-    if not unit or "_per_" in key:
+    if own_unit(table, column) == SHARE:
+        unit = SHARE
+    if not unit or ("_per_" in key and unit != SHARE):
         return 1.0
     if reason := doubt(unit, table.numbers(column)):
         raise InputError(f'{table.path}: "{table.title(column)}" {reason}. Mend its unit.')
@@ -174,8 +180,10 @@ def _times(table: TextTable, column: int, spec: TableFile) -> list[time | dateti
     zone = choose_zone(table, [column], spec.timezone, UTC)
     stated = zone.source != "the default"
     times: list[time | datetime | None] = []
+    numbered = [row for row, cell in enumerate(table.cells(column)) if is_number(cell)]
+    serial = dict(zip(numbered, read_spans(table.only(numbered), column), strict=True))
     for row, cell in enumerate(table.cells(column)):
-        stamp, end = parse_span(cell) or (None, None)
+        stamp, end = serial.get(row) or parse_span(cell) or (None, None)
         if not cell:
             times.append(None)
         elif stamp is None or end is not None or stamp.seconds is None:

@@ -10,7 +10,9 @@ import numpy as np
 from flexcosim.protocols.wire import Floats, Ints
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.horizon import Horizon
+from flexcosim.sims.readers.column_units import SHARE
 from flexcosim.sims.readers.keys import FileSeries
+from flexcosim.sims.readers.running_totals import looks_cumulative
 from flexcosim.sims.readers.timeline import Timeline, read_timeline
 from flexcosim.sims.readers.units import Unit, doubt, find_unit, unit_of_key
 
@@ -20,6 +22,7 @@ def read_series(
 ) -> Floats:
     """A PTU gets the mean of what it overlaps. `record` is told how the file was read."""
     line = read_timeline(spec, horizon.zone, int(horizon.step.total_seconds()))
+    _check_where(line, horizon, spec)
     values = _resample(_in_unit(line, spec, unit_of_key(key)), horizon, spec.fill)
     if record is not None:
         record |= {"column": line.column, "time_column": line.time_column, "notes": line.notes}
@@ -34,36 +37,91 @@ def read_series(
     return values
 
 
+def _check_where(line: Timeline, horizon: Horizon, spec: FileSeries) -> None:
+    """A gap that `where` made is mended in `where`: to fill it would hide the file's own values."""
+    first, seconds = horizon.first_second, len(horizon) * int(horizon.step.total_seconds())
+    starts, ends = np.clip([line.starts, line.ends], first, first + seconds)
+    if line.left_out and spec.fill is None and (ends - starts).sum() < seconds:
+        raise InputError(
+            f"{line.path} does not cover the horizon with the rows that `where` keeps. Other times "
+            f"have {line.left_out}. Give `where` a list of all that belong to the series, or set "
+            "`fill` if none does."
+        )
+
+
+def _check_total(line: Timeline, spec: FileSeries, unit: Unit | None, wanted: Unit | None) -> None:
+    if spec.cumulative and (unit is None or unit.quantity != "energy"):
+        raise InputError(
+            f'"{line.column}" of {line.path} is `cumulative`, so it must be an energy. Set `unit`, '
+            'as in "kWh".'
+        )
+    could_be = spec.cumulative is None and (wanted is None or wanted.quantity == "power")
+    if could_be and looks_cumulative(line.column, unit, line.values):
+        raise InputError(
+            f'"{line.column}" of {line.path} keeps rising, as a meter\'s running total does. Set '
+            "`cumulative` to true if it is one, or to false if each value stands for its own row."
+        )
+
+
+def _per_hour(line: Timeline, unit: Unit, wanted: Unit | None) -> Floats:
+    """What turns an amount for a whole row into one for an hour."""
+    rows_an_hour = 3600 / (line.ends - line.starts)
+    if unit.quantity == "energy" and (wanted is None or wanted.quantity == "power"):
+        return rows_an_hour
+    if unit.per == "hour" or wanted is None or (rows_an_hour == 1).all():
+        return np.ones(line.values.size)
+    by_row = unit.per == "row" or (rows_an_hour < 1).all()
+    line.notes.append(
+        f"A price in {unit.text} counts for {'its whole row' if by_row else 'an hour'}. If that is "
+        f'wrong, set `unit` to "{unit.text}/{"h" if by_row else "period"}".'
+    )
+    return rows_an_hour if by_row else np.ones(line.values.size)
+
+
 def _in_unit(line: Timeline, spec: FileSeries, wanted: Unit | None) -> Timeline:
     """An energy becomes the mean power of its row. A factor keeps the file's kilo or mega."""
     unit = _unit(line, spec, wanted)
+    _check_total(line, spec, unit, wanted)
     if unit is None:
         return line
     if (spec.unit is None or math.isnan(unit.factor)) and (reason := doubt(unit, line.values)):
         options = '"%", or "" for shares' if unit.quantity == "share" else '"ct/kWh" or "EUR/kWh"'
         raise InputError(f'"{line.column}" of {line.path} {reason}. Set `unit` to {options}.')
-    factor, offset = np.ones(line.values.size), 0.0
-    if unit.quantity == "energy" and (wanted is None or wanted.quantity == "power"):
-        factor *= 3600 / (line.ends - line.starts)
+    if unit.open_factor and spec.scale == 1 and wanted is not None:
+        raise InputError(
+            f'"{line.column}" of {line.path} has a factor behind its unit, which could apply either '
+            f'way. Set `unit` to what one count is worth, as in "0.1 {unit.text}".'
+        )
+    factor, offset = _per_hour(line, unit, wanted), 0.0
+    implied = factor[0] if unit.quantity == "price" else 1.0
     if wanted is not None or unit.quantity == "share":
         factor *= unit.factor / (wanted.factor if wanted else 1)
-        offset = unit.offset
+        offset, implied = unit.offset, implied * unit.implied
     if np.allclose(factor, 1, rtol=1e-12) and not offset:
         return line
     target = wanted.text if wanted else unit.text[:-1] if unit.quantity == "energy" else "a share"
-    doubled = (math.isclose(spec.scale, part) for part in (factor[0], unit.factor))
-    if spec.unit is None and spec.scale != 1 and any(doubled):
-        raise InputError(
-            f'"{line.column}" is converted from {unit.text} to {target}, and scale = '
-            f"{spec.scale:g} would do that again. Remove `scale`, or confirm it by setting `unit`."
-        )
+    if spec.unit is None and spec.scale != 1:
+        doubled = [
+            part for part in (factor[0], implied, unit.factor) if math.isclose(spec.scale, part)
+        ]
+        if doubled and implied != 1 and not offset:
+            factor = factor / spec.scale
+            line.notes.append(f"scale = {spec.scale:g} is taken as part of the conversion.")
+        elif doubled or implied != 1:
+            raise InputError(
+                f'"{line.column}" is converted from {unit.text} to {target}, and scale = '
+                f"{spec.scale:g} {'would' if doubled else 'may'} do that again. Remove `scale`, or "
+                "confirm it by setting `unit`."
+            )
     line.notes.append(f"Values were converted from {unit.text} to {target}.")
     with np.errstate(over="ignore"):
         return replace(line, values=line.values * factor + offset)
 
 
 def _unit(line: Timeline, spec: FileSeries, wanted: Unit | None) -> Unit | None:
-    unit = find_unit(line.column if spec.unit is None else f"[{spec.unit}]")
+    unit = _stated(line, spec, wanted) if spec.unit is None else find_unit(f"[{spec.unit}]")
+    if line.units == [SHARE] and unit is not None and unit.quantity == "share":
+        unit = SHARE  # cells such as 50% are shares already, whatever `unit` says
     if spec.unit and unit is None:
         raise InputError(
             f'unit is "{spec.unit}", which is not known. Use one such as "kW", "MWh" or "ct/kWh", '
@@ -79,6 +137,20 @@ def _unit(line: Timeline, spec: FileSeries, wanted: Unit | None) -> Unit | None:
         f'"{line.column}" of {line.path} is in {unit.text}, but this key is in {wanted.text}. '
         "Choose another `column`, or set `unit`."
     )
+
+
+def _stated(line: Timeline, spec: FileSeries, wanted: Unit | None) -> Unit | None:
+    """Of several units, none is taken; but one that would change the values must be ruled out."""
+    if len(line.units) == 1:
+        return line.units[0]
+    kinds = {wanted.quantity, "energy" if wanted.quantity == "power" else ""} if wanted else set()
+    fitting = (unit for unit in line.units if unit.quantity in kinds)
+    if wanted and spec.scale == 1 and any(u.factor != wanted.factor or u.offset for u in fitting):
+        raise InputError(
+            f"{line.path} speaks of {', '.join(unit.text for unit in line.units)}, which leaves "
+            f'the unit of "{line.column}" open. Set `unit`.'
+        )
+    return None
 
 
 def _resample(line: Timeline, horizon: Horizon, fill: str | float | None) -> Floats:

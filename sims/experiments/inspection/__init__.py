@@ -13,6 +13,7 @@ from flexcosim.sims.experiments.inspection.findings import Inspection
 from flexcosim.sims.experiments.inspection.grids import inspect_built_in, inspect_grid
 from flexcosim.sims.experiments.inspection.tables import inspect_table
 from flexcosim.sims.readers.grids.tables import OTHER_GRID_FORMATS, GridSource, as_source
+from flexcosim.sims.readers.keys import Wanted
 from flexcosim.sims.readers.tables.table import read_table
 from flexcosim.sims.readers.times.dates import holds_times
 from flexcosim.sims.scenario.overrides import apply_override
@@ -25,7 +26,7 @@ def inspect(
     file: str | PathLike[str],
     *,
     column: str | None = None,
-    where: Mapping[str, str | int] | None = None,
+    where: Mapping[str, Wanted] | None = None,
     timezone: str | None = None,
     overrides: Mapping[str, Any] | None = None,
 ) -> Inspection:

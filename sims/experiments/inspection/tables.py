@@ -11,15 +11,16 @@ from flexcosim.sims.errors import InputError
 from flexcosim.sims.experiments.inspection.findings import Inspection, utc_text
 from flexcosim.sims.keys import Table
 from flexcosim.sims.readers.keys import FileSeries, SessionColumns, SessionFile, TableFile
-from flexcosim.sims.readers.sessions import read_sessions, session_columns
+from flexcosim.sims.readers.running_totals import looks_cumulative
+from flexcosim.sims.readers.sessions import read_sessions, session_columns, stay_columns
 from flexcosim.sims.readers.tables.table import TextTable, open_table
 from flexcosim.sims.readers.timeline import Timeline, read_timeline
-from flexcosim.sims.readers.units import find_unit
 from flexcosim.sims.scenario.devices import FLEET_KEYS
 from flexcosim.sims.scenario.fleet_tables import key_of, read_devices
 from flexcosim.sims.validation import validated
 
 _MOST_MISSING = 10_000  # rows listed for one gap
+_RISING = "The values keep rising. If they are a meter's running total, set `cumulative` to true."
 _ASSUMED = "Its times name no zone, and were read as UTC. A scenario reads them in its own zone."
 
 
@@ -36,21 +37,42 @@ def inspect_table(keys: dict[str, Any]) -> Inspection:
             return _fleet(table, common, fleet, shared)
     for key in keys.keys() & {"fill", "scale", "unit"}:
         raise InputError(f"{key} acts within a scenario: inspect shows the values as they are.")
-    return _series(read_timeline(validated(FileSeries, keys), UTC, 3600, table))
+    spec, advice = validated(FileSeries, keys), _advice_for_a_log(table)
+    try:
+        line = read_timeline(spec, UTC, 3600, table)
+    except InputError:
+        if advice and spec.time_column is None:
+            raise InputError(f"{table.path}: {advice}") from None
+        raise
+    unit = line.units[0] if len(line.units) == 1 and line.column.casefold() != "mw" else None
+    line.notes.extend([advice] if advice else [])
+    if spec.cumulative is None and looks_cumulative(line.column, unit, line.values):
+        line.notes.append(_RISING)
+    return _series(line, unit.text if unit else None)
+
+
+def _advice_for_a_log(table: TextTable) -> str | None:
+    if not (ends := stay_columns(table)):
+        return None
+    arrival, departure = (table.listed([column]) for column in ends)
+    return (
+        "Its rows look like charging sessions. A log of sessions needs `columns`, as in "
+        f'columns = {{ arrival = {arrival}, departure = {departure}, expected_kwh = "..." }}.'
+    )
 
 
 def _own(keys: dict[str, Any], form: type[Table]) -> dict[str, Any]:
     return {key: value for key, value in keys.items() if key in form.model_fields}
 
 
-def _series(line: Timeline) -> Inspection:
+def _series(line: Timeline, unit: str | None) -> Inspection:
     starts, values = _with_missing_rows(line)
-    known, unit = line.values[~np.isnan(line.values)], find_unit(line.column)
+    known = line.values[~np.isnan(line.values)]
     lengths = (line.ends - line.starts)[~np.isnan(line.values)]
     summary = {
         "kind": "series",
         "column": line.column,
-        "unit": unit.text if unit and line.column.casefold() != "mw" else None,
+        "unit": unit,
         "time_column": line.time_column,
         "timezone": line.zone,
         "start": utc_text(line.starts[0]),

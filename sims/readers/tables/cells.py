@@ -9,6 +9,7 @@ import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from decimal import Decimal
 from itertools import islice
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -27,6 +28,8 @@ _OTHER_FORMATS = {
 }
 _UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
 GUESSED_CODE_PAGE = "It is not UTF-8 and was read as cp1252. If letters are wrong, set `encoding`."
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*]')  # in a number format
+_STAMP_AND_MORE = re.compile(r"\d.*[;\t|]")  # what a decimal comma cuts off a row
 _MAX_CELLS = 50_000_000
 _UNCALCULATED = re.compile(
     rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>'
@@ -86,16 +89,18 @@ def _delimited(text: str, path: Path) -> Cells:
 
 def _fit(text: str, delimiter: str, path: Path) -> tuple[bool, int]:
     """The right delimiter splits a row of names, and leaves the most numbers and times whole."""
-    kinds: list[list[Kind]] = []
+    rows: list[list[str]] = []
     try:
         for row in islice(_split(text, delimiter, path), 200):
-            kinds.append([kind_of(cell) for cell in row.cells])
+            rows.append(row.cells)
     except InputError:
         pass  # the rows so far must tell; if this delimiter wins, the fault is met again
-    split = [row for row in kinds if len(row) > 1]
-    named = any("text" in row for row in split) and 2 * len(split) > len(kinds) - 20
-    whole = sum(kind in ("number", "time") for row in split for kind in row)
-    return named, whole * (named or len(split) == len(kinds))
+    split = [row for row in rows if len(row) > 1]
+    kinds = [(cell, kind_of(cell)) for row in split for cell in row]
+    names = (kind == "text" and not _STAMP_AND_MORE.match(cell) for cell, kind in kinds)
+    named = any(names) and 2 * len(split) > len(rows) - 20
+    whole = sum(kind in ("number", "time") for _, kind in kinds)
+    return named, whole * (named or len(split) == sum(row[0][:1] != "#" for row in rows))
 
 
 def _split(text: str, delimiter: str, path: Path) -> Iterator[Row]:
@@ -170,14 +175,21 @@ def _sheets(raw: bytes, path: Path) -> dict[str, list[Row]]:
 def _sheet_rows(sheet: Any, path: Path) -> Iterator[Row]:
     sheet.reset_dimensions()  # some exporters state a wrong size, which would cut the table
     count = 0
-    for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        if (count := count + len(values) + 1) > _MAX_CELLS:
+    for line, row in enumerate(sheet.iter_rows(), 1):
+        if (count := count + len(row) + 1) > _MAX_CELLS:
             raise InputError(f"{path} has more than {_MAX_CELLS:,} cells in a sheet.")
-        cells = [_as_text(value) for value in values]
+        cells = [_as_shown(cell) for cell in row]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             yield Row(line, cells)
+
+
+def _as_shown(cell: Any) -> str:
+    """A cell that is formatted as a percentage holds 0.5 and shows 50%."""
+    if type(cell.value) in (int, float) and "%" in _LITERAL.sub("", cell.number_format):
+        return _as_text(float(Decimal(repr(cell.value)).scaleb(2))) + "%"
+    return _as_text(cell.value)
 
 
 def _as_text(value: Any) -> str:

@@ -15,7 +15,8 @@ _KINDS: tuple[Kind, ...] = ("number", "time", "text")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|totaal|gesamt|average|mean):?", re.IGNORECASE)
 _STATISTIC = re.compile(r"(min|max)(imum)?|(off.?)?peak( ?\d)?|base(load)?", re.IGNORECASE)
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|(in )?([kmg]?(wh?|va|var)|[€$£%]|eur|usd|gbp|[°º].|deg ?[cf]|h|min|s|p\.?u\.?)"
+    r"[(\[].*[)\]]|(in )?(0[.,]0*1 ?)?"
+    r"([kmg]?(wh?|va|var)|[€$£%]|eur|usd|gbp|[°º].|deg ?[cf]|h|min|s|p\.?u\.?)"
     r"|.*[(\[].*(/|w|%|°).*[)\]]|\S{1,4} ?/ ?\S{1,5}|units?|einheit|utc|[ymdhs]+([-/.: ][ymdhs]+)+",
     re.IGNORECASE,
 )
@@ -24,7 +25,7 @@ _UNIT = re.compile(
 @dataclass(frozen=True)
 class Layout:
     above: list[Row]
-    header: Row
+    header: Row  # on line 0 if the file has none
     units: list[str]
     body: list[Row]
     footer: list[Row]
@@ -68,6 +69,13 @@ class _Shape:
             c < len(row.cells) and not re.search(r"\d", row.cells[c]) for c in self.times
         ) and any(row.cells[c] for c in self.times)
 
+    def numbers_its_columns(self, row: Row) -> bool:
+        """As `Year,Month,Day,1,2` does, or pandas with `,0`."""
+        if self.times:
+            return row.cells == ["", *map(str, range(len(row.cells) - 1))]
+        first = "".join(row.cells[min(self.typed) :][:1])
+        return kind_of(first) == "text" and not re.search(r"\d", first)
+
     def named(self, row: Row) -> int:
         """How many columns it names. An index and the times need no name."""
         return sum(
@@ -99,7 +107,11 @@ class _Shape:
 def find_layout(rows: list[Row], path: Path) -> Layout:
     shape = _Shape(rows)
     at = _header_position(rows, shape, path)
-    header, body = rows[at], rows[at + 1 :]
+    if at is None:
+        at = next(i for i, row in enumerate(rows) if not _is_comment(row))
+        names = [f"column {number}" for number, _ in enumerate(rows[at].cells, 1)]
+        rows = [*rows[:at], Row(0, names), *rows[at:]]
+    header, body = rows[at], [row for row in rows[at + 1 :] if "".join(row.cells) != "#"]
     units = body.pop(0).cells if body and shape.is_units(body[0]) else []
     # Exports that were joined repeat their header.
     body = [row for row in body if row.cells != header.cells and row.cells != units]
@@ -111,12 +123,19 @@ def find_layout(rows: list[Row], path: Path) -> Layout:
     return Layout(rows[:at], header, units, body, footer)
 
 
-def _header_position(rows: list[Row], shape: _Shape, path: Path) -> int:
-    """The last row above the data that names the most columns."""
+def _is_comment(row: Row) -> bool:
+    return row.cells[0].startswith("#") and not any(row.cells[1:])
+
+
+def _header_position(rows: list[Row], shape: _Shape, path: Path) -> int | None:
+    """The last row above the data that names the most columns; None if stamped rows come first."""
     if len(rows) < 2:
         raise InputError(f"{path} has no rows under a header.")
     if not shape.typed:
         return 0
+    first = next((at for at, row in enumerate(rows) if not _is_comment(row)), 0)
+    if shape.times and all(_is_stamped(row, shape) for row in rows[first : first + 2]):
+        return None
     best, most = None, 0
     for at, row in enumerate(rows[:_LOOKAHEAD]):
         if shape.has_values(row) and most == len(shape.filled) and _starts_data(rows, at, shape):
@@ -128,13 +147,20 @@ def _header_position(rows: list[Row], shape: _Shape, path: Path) -> int:
             and any(map(shape.is_data, rows[at + 1 : at + 2]))
         ):
             break  # a damaged first row of data, which must not pass for names
-        if not shape.could_name(row) or (follows_header and shape.is_units(row)):
+        numbered = most < len(shape.filled) and shape.numbers_its_columns(row)
+        if not (numbered or shape.could_name(row)) or (follows_header and shape.is_units(row)):
             continue
         if shape.named(row) >= most and any(shape.has_values(r) for r in rows[at + 1 : at + 6]):
             best, most = at, shape.named(row)
     if best is None or sum(map(shape.is_data, rows[:best])) > max(2, len(rows) - best - 1):
         raise InputError(f"{path} has no header: add a first line of column names.")
     return best
+
+
+def _is_stamped(row: Row, shape: _Shape) -> bool:
+    """A row of data in which no time is missing, unlike a title that is only a date."""
+    filled = {column for column, cell in enumerate(row.cells) if cell}
+    return shape.is_data(row) and {*shape.times} <= filled and len(filled) > 1
 
 
 def _starts_data(rows: list[Row], at: int, shape: _Shape) -> bool:

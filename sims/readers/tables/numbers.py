@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from decimal import Decimal
 
 GAPS = {"", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
 GAPS |= {"na", "n/a", "n.a.", "n/e", "nan", "null", "none", "#n/a", "#nv"}
@@ -26,7 +27,10 @@ def is_gap(cell: str) -> bool:
 
 
 def parse_number(cell: str, mark: str) -> float | None:
-    """None unless the cell is a finite number with this decimal mark."""
+    """None unless the cell is a finite number with this decimal mark. 50% is 0.5."""
+    if cell.endswith("%") and "%" not in cell[:-1]:
+        percent = parse_number(cell[:-1].rstrip(), mark)
+        return None if percent is None else float(Decimal(repr(percent)).scaleb(-2))
     if not cell.isascii():
         # Only wide digits and spaces are folded: a superscript must not become a digit.
         cell = "".join(

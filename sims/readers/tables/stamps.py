@@ -49,6 +49,8 @@ _CLOCK = re.compile(
     r" ?(?:(?P<half>[ap])\.?m\.?|uhr)? ?\(?(?P<zone>[a-z]{1,4})?"
     r"(?:(?P<sign>[+-])(?P<oh>\d\d?)(?::?(?P<om>\d\d))?)?\)?"
 )
+# A date, and a time that follows it after any mark: 20240102:1600, 2024010216:00, 2024-01-02-16.
+_COMPACT = re.compile(r"((?:19|20)\d\d(?:[01]\d[0-3]\d|-\d\d-\d\d))(?:[:_ -]|(?=\d+[:z+]))(?=\d\d)")
 _UNTIL = re.compile(r" (?:-|to|bis) | ?[\N{EN DASH}\N{EM DASH}] ?")
 _TIGHT_RANGE = re.compile(r"(\d\d?(?::\d\d)?)-(\d\d?(?::\d\d)?)")
 
@@ -88,13 +90,17 @@ def parse_span(cell: str) -> Span | None:
     return None if stamp is None else (stamp, None)
 
 
+def from_digits(value: float) -> Stamp | None:
+    """20240102, with or without an hour, minutes and seconds behind it."""
+    found = re.fullmatch(r"((?:19|20)\d\d[01]\d[0-3]\d)((?:\d\d){0,3})\.0", repr(value))
+    stamp = _stamp(f"{found[1]}t{found[2] or '00'}", bare_hour=False) if found else None
+    return stamp._replace(seconds=None) if found and stamp and not found[2] else stamp
+
+
 def from_number(value: float) -> Stamp | None:
-    """A spreadsheet's serial date, digits such as 20240102, or Unix time in s or ms."""
+    """A spreadsheet's serial date, or Unix time in s or ms."""
     if 20_000 <= value < 80_000:
         moment, offset = datetime(1899, 12, 30) + timedelta(minutes=round(value * 1440)), None
-    elif re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?\.0", repr(value)):
-        digits = f"{value:.0f}"
-        return _stamp(f"{digits[:8]}t{digits[8:] or '00'}", bare_hour=False)
     elif 5e8 <= value < 2e9 or 5e11 <= value < 2e12:
         seconds = value if value < 2e9 else value / 1000
         moment, offset = datetime(1970, 1, 1) + timedelta(seconds=round(seconds)), 0
@@ -105,6 +111,8 @@ def from_number(value: float) -> Stamp | None:
 
 
 def _stamp(text: str, bare_hour: bool) -> Stamp | None:
+    if compact := _COMPACT.match(text):
+        text = f"{compact[1]}t{text[compact.end() :]}"
     found = next(filter(None, (pattern.match(text) for pattern in _DATES)), None)
     if found is None:
         is_time = bare_hour or ":" in text or text.endswith(("am", "pm"))

@@ -12,10 +12,12 @@ import numpy as np
 
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.readers.keys import TableFile
+from flexcosim.sims.readers.keys import TableFile, Wanted
 from flexcosim.sims.readers.tables.cells import GUESSED_CODE_PAGE, Kind, Row, kind_of, read_cells
 from flexcosim.sims.readers.tables.layout import Layout, find_layout
 from flexcosim.sims.readers.tables.numbers import is_gap, parse_number, shown_mark
+
+_NO_HEADER = 'It has no header, so its columns are called "column 1" and so on.'
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class TextTable:
     lines: list[int]  # of each row in the file
     units: dict[int, str] = field(default_factory=dict)  # by column, from a row of units
     above: list[list[str]] = field(default_factory=list)  # the rows above the header
+    below: list[list[str]] = field(default_factory=list)  # the footer
+    named: bool = True  # whether the file has a header
     decimal: str | None = None  # as the user set it
     notes: list[str] = field(default_factory=list)  # what was skipped or assumed
 
@@ -35,6 +39,7 @@ class TextTable:
         columns, word = range(len(self.header)), _folded(wanted)
         found = (
             [i for i in columns if _folded(self.header[i]) == word]
+            or [i for i in columns if bare(self.label(i)) == bare(wanted) and "#" in wanted]
             or [i for i in columns if bare(self.header[i]) == bare(wanted)]
             or [i for i in columns if word in _folded(self.title(i))]
         )
@@ -44,13 +49,27 @@ class TextTable:
             raise InputError(f'"{wanted}" {problem} {self.path}: {options}.')
         return found[0]
 
+    def label(self, column: int) -> str:
+        """Columns of one name are told apart as `Usage #1` and `Usage #2`."""
+        name = self.header[column]
+        if not name or self.header.count(name) == 1:
+            return name
+        return f"{name} #{self.header[: column + 1].count(name)}"
+
     def title(self, column: int) -> str:
         """The column's name, with its unit."""
         unit = self.units.get(column, "").strip("[]")
         return f"{self.header[column]} [{unit}]" if unit else self.header[column]
 
     def listed(self, columns: list[int]) -> str:
-        return quoted(self.header[column] for column in columns)
+        return quoted(map(self.label, columns))
+
+    def legend(self, column: int) -> list[str]:
+        """What lines around the table say of the column, as in `T : Temperature (in 0.1 °C)`."""
+        name = re.escape(self.header[column].lstrip("# "))
+        entry = re.compile(rf"^[# ]*{name} *[:=,-](.*)|(?:^|[#,:;]) *{name} (in [^,;]*)", re.I)
+        lines = (",".join(filter(None, row)) for row in (*self.above, *self.below) if name)
+        return [found[1] or found[2] or "" for found in map(entry.search, lines) if found]
 
     def cells(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
@@ -71,7 +90,7 @@ class TextTable:
         kinds: tuple[Kind, ...] = ("gap", "time", "number", "text")
         return max(kinds, key=counts.__getitem__)
 
-    def where(self, column: int, value: str) -> "TextTable":
+    def _rows_with(self, column: int, value: str) -> list[int]:
         cells = self.cells(column)
         kept = [i for i, cell in enumerate(cells) if cell == value] or [
             i for i, cell in enumerate(cells) if _folded(cell) == _folded(value)
@@ -81,12 +100,14 @@ class TextTable:
                 f'no row of {self.path} has "{value}" under {self.listed([column])}. '
                 f"It has {quoted(dict.fromkeys(cells))}."
             )
-        return self.only(kept)
+        return kept
 
-    def filtered(self, where: Mapping[str, str | int]) -> "TextTable":
+    def filtered(self, where: Mapping[str, Wanted]) -> "TextTable":
         table = self
-        for name, value in where.items():
-            table = table.where(table.column(name), str(value))
+        for name, wanted in where.items():
+            column, values = table.column(name), wanted if isinstance(wanted, list) else [wanted]
+            rows = {row for value in values for row in table._rows_with(column, str(value))}
+            table = table.only(sorted(rows))
         return table
 
     def only(self, rows: list[int]) -> "TextTable":
@@ -157,7 +178,10 @@ def read_table(path: Path, *, encoding: str | None = None, sheet: str | None = N
         [row.line for row in layout.body],
         {column: unit for column, unit in enumerate(layout.units) if not is_gap(unit)},
         [row.cells for row in layout.above],
-        notes=[*cells.notes, *_skipped(layout.above, "above"), *_skipped(layout.footer, "below")],
+        [row.cells for row in layout.footer],
+        named=bool(layout.header.line),
+        notes=[*cells.notes, *_skipped(layout.above, "above"), *_skipped(layout.footer, "below")]
+        + [_NO_HEADER] * (not layout.header.line),
     )
 
 
@@ -169,10 +193,11 @@ def _names(layout: Layout) -> list[str]:
     if layout.above and len(set(names)) < len(names):
         padded = layout.above[-1].cells + [""] * len(names)
         groups: Iterable[str] = accumulate(padded, lambda left, own: own or left)
-        return [
+        grouped = [
             f"{group} {name}".strip() if name and names.count(name) > 1 else name
             for group, name in zip(groups, names, strict=False)
         ]
+        return grouped if len(set(grouped)) > len(set(names)) else names
     return names
 
 
@@ -185,9 +210,10 @@ def _check_widths(layout: Layout, width: int, delimited: bool, path: Path) -> No
     )
     for line, cells in layout.body:
         if any(cells[width:]) or (delimited and len(cells) < min(max(usual, used), width)):
+            first = layout.header.line
+            other = f"the header on line {first}" if first else "the first row"
             raise InputError(
-                f"{path}, line {line}, has {len(cells)} cells, but the header on line "
-                f"{layout.header.line} has {width}."
+                f"{path}, line {line}, has {len(cells)} cells, but {other} has {width}."
             )
 
 

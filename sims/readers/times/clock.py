@@ -1,6 +1,8 @@
 """Finds the columns that say when each row of a series holds, and reads them."""
 
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, time, timedelta, tzinfo
 from typing import NamedTuple
@@ -11,14 +13,22 @@ from flexcosim.sims.readers.tables.stamps import Span, Stamp
 from flexcosim.sims.readers.tables.table import TextTable
 from flexcosim.sims.readers.times.dates import holds_times, is_day_first, read_spans, wall_time
 from flexcosim.sims.readers.times.interval_ends import midnight_closes_day, shows_ends
-from flexcosim.sims.readers.times.zones import Zone, choose_zone, instants, named_zone, words
+from flexcosim.sims.readers.times.zones import (
+    Zone,
+    choose_zone,
+    instants,
+    is_utc,
+    named_zone,
+    words,
+)
 
 _START = re.compile(r"start|begin|\b(from|von|van|anfang)\b")
 _END = re.compile(
     r"end ?(time|date)|(interval|period)end|\b(end|ende|ending|stop|to|bis|tot|until)\b"
 )
-_HOUR = re.compile(r"\b(hours?|hh|hr|he|stunde|uur|heure|hora|ora)\b|^h$")
-_PERIOD = re.compile(r"\b(period|periodo|ptu|pte|isp|mtu|quarter|interval)\b|settlementperiod")
+_LOCAL = re.compile(r"\b(lo[ck]a+l|orts)")
+HOUR = re.compile(r"\b(hours?|hh|hr|he|stunde|uur|heure|hora|ora)\b|^h$")
+PERIOD = re.compile(r"\b(period|periodo|ptu|pte|isp|mtu|quarter|interval)\b|settlementperiod")
 _DAY = timedelta(days=1)
 
 
@@ -44,9 +54,11 @@ def read_clock(table: TextTable, whole: TextTable, spec: FileSeries, default: tz
     dated = [column for column in columns if first[column][0].day]
     if not dated and spec.time_column is None:
         raise InputError(
-            f"{table.path}, line {table.lines[0]}, has no time stamp such as 2024-01-02 16:00."
+            f"{table.path}, line {table.lines[0]}, has no time stamp such as 2024-01-02 16:00. "
+            "If a column holds stamps as numbers, set `time_column`."
         )
-    main = _main_column(table, dated, first, spec.time_column)
+    main = _local_or_not(table, dated, first, spec, default)
+    main = _main_column(table, dated, first, spec.time_column) if main is None else main
     day_first = is_day_first(whole, dated, spec.date_order)
     moments, ends = _moments(table, main, day_first, None)
     others = [column for column in columns if column != main]
@@ -87,6 +99,49 @@ def _is_end(table: TextTable, column: int) -> bool:
     return bool(_END.search(name)) and not _START.search(name)
 
 
+def _local_or_not(
+    table: TextTable, columns: list[int], first: dict[int, Span], spec: FileSeries, default: tzinfo
+) -> int | None:
+    """Of a column called local and one some hours off it, the one that is in the zone."""
+    starts = [
+        c
+        for c in columns
+        if first[c][0].offset is None and not (_is_end(table, c) or named_zone(table.title(c)))
+    ]
+    starts.sort(key=lambda c: bool(_LOCAL.search(words(table.header[c]))))
+    if [bool(_LOCAL.search(words(table.header[c]))) for c in starts] != [False, True]:
+        return None
+    other, local = starts
+    here, there = first[local][0], first[other][0]
+    if here == there or None in (here.seconds, there.seconds) or not _is_near(here, there):
+        return None
+    chosen = None if spec.time_column is None else table.column(spec.time_column)
+    zone = choose_zone(table, [chosen or other], spec.timezone, default)
+    if chosen is None:
+        ahead = {zone.info.utcoffset(wall) for wall in _readings(here)}
+        if is_utc(zone.info):
+            return other
+        if ahead & {timedelta(seconds=gap) for gap in _apart(here, there)}:
+            return local
+    elif not (
+        (chosen == local and zone.stated and is_utc(zone.info))
+        or (chosen == other and zone.source == "the default" and not is_utc(zone.info))
+    ):
+        return chosen
+    raise InputError(
+        f"{table.path} has local times under {table.listed([local])} and others under "
+        f"{table.listed([other])}, which does not fit {zone.info}. Set `time_column` to one of "
+        'them, and `timezone` to the zone of that one, such as "UTC" for the second.'
+    )
+
+
+def _readings(stamp: Stamp) -> Iterator[datetime]:
+    """Its wall-clock time, for each order of day and month that is possible."""
+    for day_first in (True, False):
+        with suppress(ValueError):
+            yield stamp.on(day_first)
+
+
 def _main_column(
     table: TextTable, columns: list[int], first: dict[int, Span], wanted: str | None
 ) -> int:
@@ -99,8 +154,8 @@ def _main_column(
         varies = len(set(table.cells(column))) > 1
         timed = any(re.search(r"[1-9]\d?:|:[1-9]|:0[1-9]", cell) for cell in table.cells(column))
         zoned = stamp.offset is not None or named_zone(name) is not None
-        is_utc = stamp.offset is not None or bool(re.search("utc|gmt", name.casefold()))
-        return varies and timed, not _is_end(table, column), varies, zoned, is_utc
+        in_utc = stamp.offset is not None or bool(re.search("utc|gmt", name.casefold()))
+        return varies and timed, not _is_end(table, column), varies, zoned, in_utc
 
     ranks = {column: rank(column) for column in columns}
     best = max(columns, key=ranks.__getitem__)
@@ -180,8 +235,8 @@ def _moments(
 def _numbered(table: TextTable, clock: Clock, spec: FileSeries) -> Clock:
     """Dates with a column that counts hours or periods; without one, a value for each day."""
     names = {c: words(name) for c, name in enumerate(table.header) if table.kind(c) == "number"}
-    hours = [column for column, name in names.items() if _HOUR.search(name)]
-    counters = hours or [column for column, name in names.items() if _PERIOD.search(name)]
+    hours = [column for column, name in names.items() if HOUR.search(name)]
+    counters = hours or [column for column, name in names.items() if PERIOD.search(name)]
     days = [moment.wall for moment in clock.moments]
     if not counters or (len(set(days)) == len(days) > 1):
         several = len(set(days)) > 1 or not re.search(r"\d:\d", table.rows[0][clock.columns[0]])

@@ -4,9 +4,7 @@ import re
 from dataclasses import replace
 from datetime import datetime
 
-import numpy as np
-
-from flexcosim.sims.readers.tables.stamps import Span, Stamp, from_number, parse_span
+from flexcosim.sims.readers.tables.stamps import Span, Stamp, from_digits, from_number, parse_span
 from flexcosim.sims.readers.tables.table import TextTable
 from flexcosim.sims.readers.times.zones import words
 
@@ -37,11 +35,17 @@ def with_joined_dates(table: TextTable) -> TextTable:
 
 
 def holds_times(table: TextTable, column: int) -> bool:
-    """Numbers count only under a name that speaks of time."""
+    """Numbers count under a name that speaks of time, or as a first column like 202401021600."""
     kind = table.kind(column)
-    if kind == "number" and _NAMES_TIME.search(words(table.header[column])):
+    if kind != "number":
+        return kind == "time"
+    if _NAMES_TIME.search(words(table.header[column])):
         return all(_numbered(table, column))
-    return kind == "time"
+    return (
+        column == 0
+        and all(cell.isdecimal() and from_digits(float(cell)) for cell in table.cells(0))
+        and not any(holds_times(table, other) for other in range(1, len(table.header)))
+    )
 
 
 def read_spans(table: TextTable, column: int) -> list[Span]:
@@ -53,7 +57,11 @@ def read_spans(table: TextTable, column: int) -> list[Span]:
 
 
 def _numbered(table: TextTable, column: int) -> list[Span | None]:
-    stamps = (None if np.isnan(v) else from_number(v) for v in table.numbers(column).tolist())
+    values = table.numbers(column).tolist()
+    stamps = list(map(from_digits, values))
+    if not all(stamps):  # ten digits are a date and an hour only if all rows are
+        pairs = zip(values, stamps, strict=True)
+        stamps = [from_number(value) or stamp for value, stamp in pairs]
     return [stamp and (stamp, None) for stamp in stamps]
 
 

@@ -21,6 +21,9 @@ _REGION = re.compile(rf"(?<![a-z])({'|'.join(_REGIONS)})(/[a-z]{{3,4}})?(?![a-z]
 _UTC = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?([+-]) ?(\d\d?)(?::?([0-5]\d))?)?")
 # These may or may not follow the summer time, and some name several zones.
 _VAGUE = re.compile(r"\b([ecmp][sd]t|[ecp]pt|a[ecw][sd]t|nz[sd]t|jst)\b(?!\.)|^[+-]\d")
+# After a place, UT is Utah. PVGIS writes in UTC without saying so.
+_UNIVERSAL = re.compile(r"(?<=\bin )UT\b|(?<=[(\[])UT\b|(?<=\d )UT\b|^ ?UT$|^PVGIS\b")
+_OF_TIME = re.compile(r"\b(time|hours?\b|tijd|uur|stunde|heure)|zeit|[(\[]", re.IGNORECASE)
 _IANA = re.compile(r"(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific)/[\w/-]+")
 
 
@@ -50,6 +53,10 @@ def named_zone(label: str) -> tuple[tzinfo, bool] | None:
     return (UTC, True) if label.startswith("utc") or label.endswith("utc") else None
 
 
+def is_utc(zone: tzinfo) -> bool:
+    return not any(zone.utcoffset(datetime(2020, month, 1)) for month in (1, 7))
+
+
 def choose_zone(
     table: TextTable, columns: list[int], given: str | None, default: tzinfo, needed: bool = True
 ) -> Zone:
@@ -62,7 +69,9 @@ def choose_zone(
         return Zone(in_file[0], in_file[1], "the file")
     if own is not None:
         return Zone(own, True, "`timezone`")
-    labels = [*titles, *_mentions(table)] if needed else []
+    legends = [text for column in columns for text in table.legend(column)]
+    labels = [*titles, *legends, *_mentions(table)] if needed else []
+    labels = [_UNIVERSAL.sub("UTC", label) for label in labels]
     zones = {found[0]: label for label in labels if (found := named_zone(label))}
     vague = [label for label in labels if _VAGUE.search(words(label))]
     if vague or len(zones) > 1:
@@ -85,15 +94,16 @@ def _offset_above(rows: list[list[str]]) -> tuple[tzinfo, bool] | None:
 
 
 def _mentions(table: TextTable) -> Iterator[str]:
-    """Where else a zone may stand: in a column of zones, or in a title."""
+    """Where else a zone may stand: in a column of zones, a title or a footer."""
     for column, name in enumerate(table.header):
         if bare(name) in ("timezone", "tz", "zeitzone"):
             yield from dict.fromkeys(table.cells(column))
-    for row in table.above:
+    yield from (row[0] for row in table.below if row[0].startswith("PVGIS"))
+    for row in (*table.above, *table.below):
         text = ",".join(row)
         if re.search(r"time ?zone|zeitzone|all times", text, re.IGNORECASE) or (
             # The zone of an export's own date says nothing of the rows.
-            re.search(r"\btime|zeit|[(\[]", text, re.IGNORECASE) and not re.search(r"\d{4}", text)
+            _OF_TIME.search(text) and not re.search(r"\d{4}", text)
         ):
             yield from (part.strip() for part in re.split("[,;]", text))
 

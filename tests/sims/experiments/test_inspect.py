@@ -49,6 +49,14 @@ def test_bad_input_exits_with_2(tmp_path, options, message):
     assert message in result.stderr
 
 
+def test_where_may_repeat_a_key(tmp_path):
+    (tmp_path / "in.csv").write_text(
+        "t,meter,v\n2024-01-02 06:00,night,1\n2024-01-02 06:00,out,9\n2024-01-02 07:00,day,2\n"
+    )
+    found = call(tmp_path / "in.csv", "--where", "meter=day", "--where", "meter=night", "--json")
+    assert json.loads(found.stdout)["values"] == [1, 2]
+
+
 def test_each_kind_of_input_is_told_apart(tmp_path):
     (tmp_path / "b.csv").write_text("power_mw,capacity_mwh,count\n1,2,30\n")
     for source, expected in (

@@ -125,7 +125,7 @@ def test_a_long_table_is_filtered_and_its_column_chosen(read):
         ("t,v,area\n2024-01-02 00:00,1,NL\n2024-01-02 00:00,2,BE\n", 'differ under "area"'),
         ("<!DOCTYPE html><title>Log in</title>", "is a web page"),
         (CLEAN + "2024-03-31 02:00,1\n", "does not exist in Europe/Amsterdam"),
-        (CLEAN.split("\n", 1)[1], "has no header"),
+        ("2024,1,2,0,1.5\n2024,1,2,1,-2\n", "has no header"),
         ("", "has no rows"),
         (CLEAN.replace("time", "Time (EST)"), "leaves its zone open. Set `timezone`"),
         ("# time in UTC, local time in Europe/Rome\n" + CLEAN, "leaves its zone open"),

@@ -66,6 +66,49 @@ def test_another_day_of_the_log_is_replayed_at_the_same_local_times(scenario):
     ]
 
 
+@pytest.mark.parametrize(
+    ("stamp", "keys", "hour"),
+    [
+        ("07:30-06:00", {}, 7.5),
+        ("07:30+09:00", {}, 7.5),
+        ("07:30", {"timezone": "America/Denver"}, 7.5),
+        ("13:30Z", {"timezone": "America/Denver"}, 7.5),
+        ("07:30Z", {}, 9.5),  # UTC is no place, so the scenario's clock is taken
+    ],
+)
+def test_a_log_from_elsewhere_is_replayed_by_its_own_clock(scenario, stamp, keys, hour):
+    text = f"in,out,kWh\n2022-06-07T{stamp},2022-06-07T{stamp.replace(':30', ':45')},1\n"
+    keys = keys | {"columns": {"arrival": "in", "departure": "out", "expected_kwh": "kWh"}}
+    fleet = evs(scenario(text, first_day=date(2022, 6, 7), power_kw=7, **keys))
+    assert (fleet.arrival.tolist(), fleet.departure.tolist()) == ([hour], [hour + 0.25])
+
+
+@pytest.mark.parametrize(
+    "times", ["45293.3125;45293.5", "45293,3125;45293,5", "202401020730;202401021200"]
+)
+def test_a_fleet_may_have_its_times_as_numbers(scenario, times):
+    fleet = evs(scenario(f"arrival;departure;power_kw;expected_kwh\n{times};7;5\n"))
+    assert (fleet.arrival.tolist(), fleet.departure.tolist()) == ([7.5], [12])
+
+
+def test_a_fleets_shares_may_be_percentages(scenario):
+    text = "arrival;departure;power_kw;expected_kwh;efficiency [%]\n07:00;12:00;7;5;92,5 %\n"
+    assert evs(scenario(text)).efficiency.tolist() == [0.925]
+    with pytest.raises(flexcosim.InputError, match="does not fit power_kw"):
+        evs(scenario(text.replace(";7;", ";7%;")))
+    with pytest.raises(flexcosim.InputError, match="has no header"):
+        evs(scenario("07:00;12:00;7;5\n08:00;12:00;7;5\n"))
+
+
+def test_a_log_without_columns_is_told_so(tmp_path):
+    (tmp_path / "log.csv").write_text(
+        "id,begin,finish,kWh\n1,2024-01-02 07:10,2024-01-02 15:00,9\n2,2024-01-02 08:00,,4\n"
+        "3,2024-01-02 09:40,2024-01-02 11:00,3\n"
+    )
+    with pytest.raises(flexcosim.InputError, match=r'needs `columns`.* departure = "finish"'):
+        inspect(tmp_path / "log.csv")
+
+
 def test_an_arrival_in_the_second_autumn_hour_survives_storing(scenario, tmp_path):
     folder = flexcosim.study("aggregation", scenario(start="2024-10-27")).save(tmp_path / "out")
     (tmp_path / "log.csv").unlink()
