@@ -88,12 +88,12 @@ def stay_columns(table: TextTable) -> list[int]:
 
 
 def _are_stays(stays: list[tuple[datetime, datetime]]) -> bool:
-    """Each has times of its own, and few begin where the last one ended."""
+    """Each has times and a length of its own, and few begin where the last one ended."""
     if len(stays) < 2 or any(2 * len(set(side)) <= len(stays) for side in zip(*stays, strict=True)):
         return False
     joined = sum(abs(a[1] - b[0]) <= timedelta(minutes=1) for a, b in pairwise(stays))
-    varied = len({end - start for start, end in stays}) > 1
-    return 2 * joined < len(stays) - 1 and (varied or any(a[1] > b[0] for a, b in pairwise(stays)))
+    lengths = {end - start for start, end in stays}
+    return 2 * joined < len(stays) - 1 and 2 * len(lengths) > min(len(stays), 8)
 
 
 def read_sessions(

@@ -130,10 +130,11 @@ def _value_column(table: TextTable, wanted: str | None, taken: list[int]) -> int
     if not others:
         raise InputError(f"{table.path} has no column of values.")
     if len(others) > 1:
-        daily = has_dates_only(table) and len(others) > 11
+        numbered = sum(any(map(str.isdigit, table.header[column])) for column in others) > 2
+        daily = numbered and has_dates_only(table) and len(taken) == 1
         raise InputError(
             f"{table.path} has the columns {table.listed(others)}: set `column`."
-            + " If they are the parts of a day, name them by their times instead, as 00:00-01:00."
+            + " That gives one value a day. If they are its parts, name them like 00:00-01:00."
             * daily
         )
     return others[0]

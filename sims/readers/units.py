@@ -114,8 +114,8 @@ def doubt(unit: Unit, values: Floats) -> str | None:
     """Why values under this unit could be off by a factor of 100."""
     if math.isnan(unit.factor):
         return "is per kWh, but does not say whether in cents"
-    if unit.text == "%" and 0 < np.abs(np.nan_to_num(values)).max() <= 1:
-        return "is in %, but no value is above 1, so they may be shares already"
+    if unit.text == "%" and 0 < np.abs(np.nan_to_num(values)).max() <= 2:
+        return "is in %, but no value is above 2, so they may be shares already"
     return None
 
 

@@ -89,8 +89,8 @@ def _in_unit(line: Timeline, spec: FileSeries, wanted: Unit | None) -> Timeline:
         raise InputError(f'"{line.column}" of {line.path} {reason}. Set `unit` to {options}.')
     if unit.open_factor and spec.scale == 1 and wanted is not None:
         raise InputError(
-            f'"{line.column}" of {line.path} has a factor behind its unit, which could apply either '
-            f'way. Set `unit` to what one count is worth, as in "0.1 {unit.text}".'
+            f'"{line.column}" of {line.path} has a factor behind its unit, which could apply '
+            f'either way. Set `unit` to what one count is worth, as in "0.1 {unit.text}".'
         )
     factor, offset = _per_hour(line, unit, wanted), 0.0
     implied = factor[0] if unit.quantity == "price" else 1.0

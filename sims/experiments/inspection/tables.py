@@ -42,7 +42,7 @@ def inspect_table(keys: dict[str, Any]) -> Inspection:
         line = read_timeline(spec, UTC, 3600, table)
     except InputError:
         if advice and spec.time_column is None:
-            raise InputError(f"{table.path}: {advice}") from None
+            raise InputError(f"{table.path}: {advice} If not, set `time_column`.") from None
         raise
     unit = line.units[0] if len(line.units) == 1 and line.column.casefold() != "mw" else None
     line.notes.extend([advice] if advice else [])

@@ -39,6 +39,8 @@ class _Shape:
         kinds = [[kind_of(cell) for cell in row.cells] for row in sample]
         # Where there are dated rows, any other table in the file is only a preamble.
         data = [row for row in kinds if "time" in row]
+        # A row of many times and no number names the columns of a day.
+        data = [row for row in data if "number" in row or row.count("time") < 6] or data
         numeric = [row for row in kinds if "number" in row]
         data = data if 2 * len(data) >= len(numeric) and data else numeric
         self.kinds: dict[int, Kind] = {}
@@ -158,9 +160,9 @@ def _header_position(rows: list[Row], shape: _Shape, path: Path) -> int | None:
 
 
 def _is_stamped(row: Row, shape: _Shape) -> bool:
-    """A row of data in which no time is missing, unlike a title that is only a date."""
+    """A row of data in which no time is missing."""
     filled = {column for column, cell in enumerate(row.cells) if cell}
-    return shape.is_data(row) and {*shape.times} <= filled and len(filled) > 1
+    return shape.is_data(row) and {*shape.times} <= filled
 
 
 def _starts_data(rows: list[Row], at: int, shape: _Shape) -> bool:

@@ -85,7 +85,10 @@ class TextTable:
 
     def kind(self, column: int) -> Kind:
         """What most of the column's cells hold."""
-        cells = [cell for cell in self.cells(column) if not is_gap(cell)]
+        sample = self.rows[:: len(self.rows) // 1000 + 1]
+        cells = [row[column] for row in sample if not is_gap(row[column])]
+        if len(cells) < 100:
+            cells = [cell for cell in self.cells(column) if not is_gap(cell)]
         counts = Counter(map(kind_of, cells[:: len(cells) // 100 + 1]))
         kinds: tuple[Kind, ...] = ("gap", "time", "number", "text")
         return max(kinds, key=counts.__getitem__)

@@ -15,10 +15,12 @@ from flexcosim.sims.readers.tables.table import TextTable
 from flexcosim.sims.readers.times.clock import HOUR, PERIOD
 from flexcosim.sims.readers.times.dates import holds_times, with_joined_dates
 from flexcosim.sims.readers.times.zones import words
+from flexcosim.sims.readers.units import find_unit
 
 VALUES = "all values"  # the one column that the columns of a day become
 _HOURS = re.compile(r"(?<![\d:])(\d\d?)(?::?(\d\d))?h? ?[_-] ?(\d\d?)(?::?(\d\d))?h?\)?$")
 _COUNT = re.compile(r"([^\W\d_]*)[ _.-]*(?:ending )?(\d{1,3})[ab*]?", re.IGNORECASE)
+_CLOCK = re.compile(r"\d\d?:\d\d(:00)?( ?[ap]m)?", re.IGNORECASE)
 _HHMM = re.compile(r"\b(time|hhmm|(uhr)?zeit|tijd)\b")
 _BRACKETS = re.compile(r" *[(\[].*[)\]]$")
 _DAY_LENGTHS = {hours * n for hours in (23, 24, 25) for n in (1, 2, 4, 12)}
@@ -130,10 +132,11 @@ def _counter(labels: list[str], name: str = "") -> str | None:
 def with_a_row_for_each_time(table: TextTable, wanted: str | None) -> TextTable | None:
     """From a row for each day and a column for each time of day; None for any other table."""
     names = [_BRACKETS.sub("", name) for name in table.header]
-    spans = {column: parse_span(name) for column, name in enumerate(names)}
-    columns, what = [c for c, span in spans.items() if span and not span[0].day], "time"
-    if len(columns) < 2:
-        columns, what = _numbered_columns(names)
+    times, what = _timed_columns(names), "time"
+    if not times:
+        numbered, what = _numbered_columns(names)
+        times = {column: re.sub(r"\D", "", names[column]) for column in numbered}
+    columns = list(times)
     if not columns or not has_dates_only(table):
         return None
     if wanted is not None and wanted != VALUES:
@@ -148,10 +151,9 @@ def with_a_row_for_each_time(table: TextTable, wanted: str | None) -> TextTable 
     for row, line in zip(table.rows, table.lines, strict=True):
         # A day that lacks a numbered hour is shorter.
         for column in (c for c in columns if what == "time" or not is_gap(row[c])):
-            time = names[column] if what == "time" else re.sub(r"\D", "", names[column])
-            rows.append([time, *(row[c] for c in kept), row[column]])
+            rows.append([times[column], *(row[c] for c in kept), row[column]])
             lines.append(line)
-    units = {found[0].strip() for c in columns if (found := _BRACKETS.search(table.title(c)))}
+    units = {unit.text for column in columns if (unit := find_unit(table.title(column)))}
     if len(units) > 1 or not rows:
         raise InputError(f"{table.path}: the times of day have no values, or several units.")
     first, last = (table.listed([columns[end]]) for end in (0, -1))
@@ -162,9 +164,25 @@ def with_a_row_for_each_time(table: TextTable, wanted: str | None) -> TextTable 
         rows=rows,
         lines=lines,
         units={kept.index(c) + 1: unit for c, unit in table.units.items() if c in kept}
-        | {len(kept) + 1: unit.strip("()") for unit in units},
+        | {len(kept) + 1: unit for unit in units},
         notes=[*table.notes, f"The columns {first} to {last} were read as the times of each day."],
     )
+
+
+def _timed_columns(names: list[str]) -> dict[int, str]:
+    """The time of day in each name such as `08:00`, `NEG_08_12` or `kWh 08:15`."""
+    spans = {column: parse_span(name) for column, name in enumerate(names)}
+    plain = {column: names[column] for column, span in spans.items() if span and not span[0].day}
+    if len(plain) > 1:
+        return plain
+    ranges = [column for column, name in enumerate(names) if _HOURS.search(name)]
+    if len({_HOURS.sub("", names[column]) for column in ranges}) == 1 and (
+        blocks := _blocks([names[column] for column in ranges])
+    ):
+        return dict(zip(ranges, blocks, strict=True))
+    found = {column: hit for column, name in enumerate(names) if (hit := _CLOCK.search(name))}
+    alike = len({_CLOCK.sub("", names[column]) for column in found}) == 1
+    return {column: hit[0] for column, hit in found.items() if alike and len(found) >= 12}
 
 
 def _numbered_columns(names: list[str]) -> tuple[list[int], str]:

@@ -24,6 +24,7 @@ _VAGUE = re.compile(r"\b([ecmp][sd]t|[ecp]pt|a[ecw][sd]t|nz[sd]t|jst)\b(?!\.)|^[
 # After a place, UT is Utah. PVGIS writes in UTC without saying so.
 _UNIVERSAL = re.compile(r"(?<=\bin )UT\b|(?<=[(\[])UT\b|(?<=\d )UT\b|^ ?UT$|^PVGIS\b")
 _OF_TIME = re.compile(r"\b(time|hours?\b|tijd|uur|stunde|heure)|zeit|[(\[]", re.IGNORECASE)
+_YEAR = re.compile(r"\d{4}")  # the zone of an export's own date says nothing of the rows
 _IANA = re.compile(r"(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific)/[\w/-]+")
 
 
@@ -70,6 +71,7 @@ def choose_zone(
     if own is not None:
         return Zone(own, True, "`timezone`")
     legends = [text for column in columns for text in table.legend(column)]
+    legends = [text for text in legends if not _YEAR.search(text)]
     labels = [*titles, *legends, *_mentions(table)] if needed else []
     labels = [_UNIVERSAL.sub("UTC", label) for label in labels]
     zones = {found[0]: label for label in labels if (found := named_zone(label))}
@@ -102,8 +104,7 @@ def _mentions(table: TextTable) -> Iterator[str]:
     for row in (*table.above, *table.below):
         text = ",".join(row)
         if re.search(r"time ?zone|zeitzone|all times", text, re.IGNORECASE) or (
-            # The zone of an export's own date says nothing of the rows.
-            _OF_TIME.search(text) and not re.search(r"\d{4}", text)
+            row in table.above and _OF_TIME.search(text) and not _YEAR.search(text)
         ):
             yield from (part.strip() for part in re.split("[,;]", text))
 

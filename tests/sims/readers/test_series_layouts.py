@@ -101,6 +101,8 @@ def test_cells_that_are_formatted_as_percentages_are_shares(read, name, keys):
 def test_percentages_are_not_mixed_with_plain_numbers_or_taken_for_prices(read):
     with pytest.raises(InputError, match='line 3: "80" under "v" lacks the %'):
         read(hourly("v", "40%", 80), "profile")
+    with pytest.raises(InputError, match="may be shares already"):
+        read(hourly("v [%]", 0.4, 1.2), "profile")
     with pytest.raises(InputError, match="this key is in money/MWh"):
         read(hourly("v", "40%", "80%"), "price")
 
@@ -177,6 +179,8 @@ def test_labels_that_may_be_parts_of_a_day_are_not_simply_left_to_where(read):
         lambda hour: f"{(hour + 1) % 24}:00",
         lambda hour: f"Hour {hour + 1}",
         lambda hour: f"h{hour}",
+        lambda hour: f"UP_{hour:02}_{hour + 1:02}",
+        lambda hour: f"load at {hour}:00",
         lambda hour: f"{hour + 1}",
     ],
 )
@@ -191,6 +195,13 @@ def test_a_row_may_hold_a_whole_day(read, name):
     if not name(0).isdecimal():  # bare numbers may be buses
         with pytest.raises(InputError, match=r"only one time of it\. Remove `column`"):
             read(text, column=name(5))
+
+
+def test_a_time_of_day_without_any_value_is_a_gap(read):
+    text = "day," + ",".join(f"{hour}:00" for hour in range(0, 24, 4)) + "\n2024-01-02,1,2,3,4,5,\n"
+    assert read(text, start="2024-01-02T03:00") == [1, 2]
+    with pytest.raises(InputError, match="no value for PTU 1"):
+        read(text, start="2024-01-02T20:00")
 
 
 def test_a_row_for_each_day_follows_the_clock_changes(read):
@@ -246,6 +257,8 @@ def test_compact_stamps(read, stamp, name):
         (",0\n2024-01-02 00:00,1\n2024-01-02 01:00,2\n", None),
         ("2024-01-02 00:00,1\n2024-01-02 01:00,2\n", None),
         ("# made up\n02.01.2024 00:00;1,0\n02.01.2024 01:00;2,0\n", None),
+        ("2024-01-01 23:00,\n2024-01-02 00:00,1\n2024-01-02 01:00,2\n", None),
+        ("t: 2024-05-06 09:00 UTC\n" + hourly("v", 1, 2) + "Made at 09:00 (UTC)\n", None),
         ("2024-01-02 00:00,7,1\n2024-01-02 01:00,7,2\n", "3"),
         (hourly("v,w", "1,5", "2,6") + ",,11\n", "v"),
         (hourly("v", 1, 2) + "Yhteensä,3\nKeskiarvo,1.5\n", None),

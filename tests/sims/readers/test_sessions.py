@@ -107,6 +107,9 @@ def test_a_log_without_columns_is_told_so(tmp_path):
     )
     with pytest.raises(flexcosim.InputError, match=r'needs `columns`.* departure = "finish"'):
         inspect(tmp_path / "log.csv")
+    rows = (f"2024-07-02 0{hour}:00,2024-07-02 0{hour + 2}:00,1\n" for hour in range(4))
+    (tmp_path / "log.csv").write_text("time (UTC),local,v\n" + "".join(rows))
+    assert inspect(tmp_path / "log.csv").summary["notes"] == []
 
 
 def test_an_arrival_in_the_second_autumn_hour_survives_storing(scenario, tmp_path):
