@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from flexcosim.sims.readers.tables.numbers import is_number
 from flexcosim.sims.readers.tables.table import TextTable
-from flexcosim.sims.readers.units import Unit, find_unit, has_open_factor
+from flexcosim.sims.readers.units import Unit, find_unit
 
 UNIT_COLUMNS = ("unit", "units", "einheit", "eenheid", "unité", "uom")
 SHARE = Unit("share", "share")
@@ -13,6 +13,12 @@ _IN_TEXT = re.compile(
     rf"(?:\bin |[(\[]|^(?:{'|'.join(UNIT_COLUMNS)}):? )"
     r"((?:0[.,]0*1 ?|1/10+ |(?<=in )10+ |x ?10+ )?[^\s\d,;()\[\]]+)(?![^\s,;)\]]|[)\]]?:)",
     re.IGNORECASE,
+)
+# `°C x 10` may mean tenths of a degree, or tens.
+_FACTOR_BEHIND = re.compile(r"(?:[*/\N{MULTIPLICATION SIGN}]|(?<![a-z])x) ?10+ ?(?:[)\]]|$)")
+_FRACTION = re.compile(r"tenths|hundredths|zehntel|tienden|(\bin |[(\[])0[.,]0*1\b", re.IGNORECASE)
+_MULTIPLIER = re.compile(
+    r"(scal(e|ing)[ _]?factor|multiplier)\W*(?!1([.,]0*)?(?![\d.,]))\d", re.IGNORECASE
 )
 _SYMBOLS = {
     r"(tenths|zehntel|tienden?)( of| van)?( an?| een)?": "0.1",
@@ -57,8 +63,18 @@ def stated_units(table: TextTable, column: int) -> list[Unit]:
         texts = [cell for cell in row if cell]
         of_another = any(text and text in ",".join(texts) for text in legends)
         if not (of_another or any(map(is_number, texts))):  # as in `Losses (%), 14`
-            units += _units_in(" ".join(texts))
+            units += _units_in(" ".join(texts).lstrip("# "))
     return list({(u.quantity, u.factor, u.offset, u.per): u for u in units}.values())
+
+
+def unread_factor(table: TextTable, column: int, units: list[Unit]) -> str | None:
+    """What the file says of a factor on the column's values, if that is no part of its unit."""
+    own = [table.title(column), *table.legend(column)]
+    is_multiple = any(unit.text[0].isdigit() for unit in units)
+    found = [text for text in own if _FACTOR_BEHIND.search(text) and units]
+    found += [text for text in own if _FRACTION.search(text) and not is_multiple]
+    found += [text for row in table.above if _MULTIPLIER.search(text := ",".join(row))]
+    return found[0].strip() if found else None
 
 
 def _holds_percentages(table: TextTable, column: int, named: Unit | None) -> bool:
@@ -80,8 +96,7 @@ def _units_in(text: str) -> list[Unit]:
         find_unit(f"[in {part}]") if part[0].isdigit() else find_unit(f"[{part}]")
         for part in _IN_TEXT.findall(plain)
     )
-    units = (replace(unit, open_factor=has_open_factor(text)) for unit in found if unit)
-    return [unit if plain == text else _implied(unit) for unit in units]
+    return [unit if plain == text else _implied(unit) for unit in found if unit]
 
 
 def _implied(unit: Unit) -> Unit:

@@ -19,9 +19,11 @@ def looks_cumulative(name: str, unit: Unit | None, values: Floats) -> bool:
     known = values[~np.isnan(values)]
     steps = np.diff(known)
     rises = steps[steps > 0]
-    if not rises.size or (steps < 0).sum() > 0.03 * rises.size:  # a new meter starts again
+    resets = ((steps < 0) & (np.abs(known[1:]) < 0.01 * known[:-1])).sum()  # as at each midnight
+    if not rises.size or max((steps < 0).sum() - resets, resets / 6) > 0.03 * rises.size:
         return False
-    creeps = rises.size > 1 and np.median(known) > (200 if unit else 1000) * np.median(rises)
+    level = 1000 if unit is None else 200 if rises.size < 4 else 40
+    creeps = rises.size > 1 and np.median(known) > level * np.median(rises)
     return bool(creeps or _NAMES_TOTAL.search(name.casefold()) or (unit and rises.size >= 12))
 
 

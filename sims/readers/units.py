@@ -51,7 +51,6 @@ class Unit:
     offset: float = 0.0
     per: Literal["hour", "row", "block"] = "hour"  # of a price; a block is a row of over an hour
     implied: float = 1.0  # the part of `factor` that is easily missed, so `scale` may hold it
-    open_factor: bool = False  # a factor stands behind it, and could apply either way
 
 
 def find_unit(name: str) -> Unit | None:
@@ -64,13 +63,7 @@ def find_unit(name: str) -> Unit | None:
         times = 1 / float(number) if found["divisor"] else float(number)
         text = f"{times:g} {unit.text}"
         return replace(unit, text=text, factor=unit.factor * times, implied=times)
-    unit = _in_words(name) or _in_words(_HUMP.sub("_", name))
-    return unit and replace(unit, open_factor=has_open_factor(name))
-
-
-def has_open_factor(text: str) -> bool:
-    """`°C x 10` may mean tenths of a degree, or tens."""
-    return bool(re.search(r"(?:[*/\N{MULTIPLICATION SIGN}]|(?<![a-z])x) ?10+ ?(?:[)\]]|$)", text))
+    return _in_words(name) or _in_words(_HUMP.sub("_", name))
 
 
 def _in_words(name: str) -> Unit | None:

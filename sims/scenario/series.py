@@ -13,6 +13,7 @@ from flexcosim.sims.horizon import Horizon
 from flexcosim.sims.readers.column_units import SHARE
 from flexcosim.sims.readers.keys import FileSeries
 from flexcosim.sims.readers.running_totals import looks_cumulative
+from flexcosim.sims.readers.tables.table import quoted
 from flexcosim.sims.readers.timeline import Timeline, read_timeline
 from flexcosim.sims.readers.units import Unit, doubt, find_unit, unit_of_key
 
@@ -82,16 +83,16 @@ def _in_unit(line: Timeline, spec: FileSeries, wanted: Unit | None) -> Timeline:
     """An energy becomes the mean power of its row. A factor keeps the file's kilo or mega."""
     unit = _unit(line, spec, wanted)
     _check_total(line, spec, unit, wanted)
+    if line.unread_factor and spec.unit is None and spec.scale == 1:
+        raise InputError(
+            f'{line.path} says {quoted([line.unread_factor])}, so "{line.column}" may need a '
+            'factor. Set `scale` to what one count is worth, or set `unit`, as in "0.1 °C".'
+        )
     if unit is None:
         return line
     if (spec.unit is None or math.isnan(unit.factor)) and (reason := doubt(unit, line.values)):
         options = '"%", or "" for shares' if unit.quantity == "share" else '"ct/kWh" or "EUR/kWh"'
         raise InputError(f'"{line.column}" of {line.path} {reason}. Set `unit` to {options}.')
-    if unit.open_factor and spec.scale == 1 and wanted is not None:
-        raise InputError(
-            f'"{line.column}" of {line.path} has a factor behind its unit, which could apply '
-            f'either way. Set `unit` to what one count is worth, as in "0.1 {unit.text}".'
-        )
     factor, offset = _per_hour(line, unit, wanted), 0.0
     implied = factor[0] if unit.quantity == "price" else 1.0
     if wanted is not None or unit.quantity == "share":

@@ -59,6 +59,7 @@ def test_a_weather_stations_legend_gives_the_unit_and_the_zone(read):
         (hourly("v\n,0.1 kW", 40, 50), "need_mw", [0.004, 0.005]),
         (hourly("load (x1000 kWh)", 4, 5), "need_mw", [4, 5]),
         (hourly("Roof (10 kW)", 4, 5), "need_mw", [0.004, 0.005]),
+        ("# unit: 0.01 kWh\nMultiplier,1.0\n" + hourly("v", 40, 50), "power_kw", [0.4, 0.5]),
         ("Load in kilowatts\n" + hourly("v", 4, 5), "need_mw", [0.004, 0.005]),
         ("# v: kW\n# w: MW\n" + hourly("v,w", "4,1", "5,1"), "need_mw", [0.004, 0.005]),
         ("# w: power in kW\n" + hourly("v,w", "4,1", "5,1"), "need_mw", [4, 5]),
@@ -73,10 +74,17 @@ def test_a_unit_counts_wherever_and_however_it_is_stated(read, text, key, expect
 
 
 @pytest.mark.parametrize(
-    "text", [hourly("v [°C x 10]", 40, 50), "# v: air (°C * 10)\n" + hourly("v", 40, 50)]
+    "text",
+    [
+        hourly("v [°C x 10]", 40, 50),
+        "# v: air (°C * 10)\n" + hourly("v", 40, 50),
+        "# v = air, tenths of degrees C\n" + hourly("v", 40, 50),
+        "# v: in tenths\n" + hourly("v [°C]", 40, 50),
+        "Scale factor,0.1\n" + hourly("v [°C]", 40, 50),
+    ],
 )
-def test_a_factor_behind_a_unit_is_asked_for(read, text):
-    with pytest.raises(InputError, match="could apply either way"):
+def test_a_factor_that_is_no_part_of_the_unit_is_asked_for(read, text):
+    with pytest.raises(InputError, match="may need a factor"):
         read(text, "outdoor_c")
     assert read(text, "outdoor_c", unit="0.1 °C") == read(text, "outdoor_c", scale=0.1) == [4, 5]
 
@@ -113,6 +121,8 @@ def test_percentages_are_not_mixed_with_plain_numbers_or_taken_for_prices(read):
         ("import [kWh]", [7200, 7202, 7205, 7206]),
         ("meter reading [kWh]", [0, 2, 5]),
         ("import [kWh]", [0, 2, *range(5, 20)]),
+        ("import [kWh]", [130, 132, 135, 137, 139]),
+        ("today [kWh]", [0, 2, *range(5, 15), 0, *range(2, 9)]),
     ],
 )
 def test_a_running_total_is_refused_until_it_is_declared(read, name, totals):
