@@ -66,7 +66,7 @@ class TextTable:
 
     def legend(self, column: int) -> list[str]:
         """What lines around the table say of the column, as in `T : Temperature (in 0.1 °C)`."""
-        name = re.escape(self.header[column].lstrip("# "))
+        name = re.escape(re.sub(r"[(\[].*", "", self.header[column]).strip("# "))
         entry = re.compile(rf"^[# ]*{name} *[:=,-](.*)|(?:^|[#,:;]) *{name} (in [^,;]*)", re.I)
         lines = (",".join(filter(None, row)) for row in (*self.above, *self.below) if name)
         return [found[1] or found[2] or "" for found in map(entry.search, lines) if found]
