@@ -9,14 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcosim.agents.grids.feeder import Feeder
+from flexcosim.agents.grids.paths import paths, supplied
 from flexcosim.agents.grids.power_flow import Flow
-from flexcosim.agents.grids.shift_factors import paths, supplied
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.protocols.wire import Floats, Ints
 
 # LinDistFlow flatters voltages and flows. With `ac_correction`, these margins allow for that.
 VOLTAGE_MARGIN_PU = 0.005
 FLOW_MARGIN = 0.03  # of a line's rating or an exchange limit
+_SIDES = 32  # of a polygon that stands for a rating, and gives away at most 0.5% of it
 
 Limits = tuple[Floats, Floats, Floats]  # the effect of each aggregator, and its room down and up
 
@@ -39,37 +40,61 @@ class Hosting:
         limits = [_line_limits(feeder, flow, usable), _exchange_limits(feeder, flow, usable)]
         if rules.voltage_limits:
             limits.append(_voltage_limits(feeder, flow, VOLTAGE_MARGIN_PU * rules.ac_correction))
-        effects, lowers, uppers = zip(*limits, strict=True)
-        effect, lower, upper = np.vstack(effects), np.hstack(lowers), np.hstack(uppers)
-        largest = effect.max(axis=1, initial=0)
-        kept = (largest > 0) & (np.isfinite(lower) | np.isfinite(upper)).any(axis=0)
-        self.within_limits = bool((lower[:, kept] <= 0).all() and (upper[:, kept] >= 0).all())
+        effect, lower, upper = _joined(limits)
+        largest = np.abs(effect).max(axis=1, initial=0)
+        kept = (largest > 1e-12) & (np.isfinite(lower) | np.isfinite(upper)).any(axis=0)
+        self._within = ((lower[:, kept] <= 0) & (upper[:, kept] >= 0)).all(axis=1)
         self.has_limits = bool(kept.any())
-        self._effect = effect[kept] / largest[kept, None]
-        lower, upper = lower[:, kept] / largest[kept], upper[:, kept] / largest[kept]
+        # Limits on which all aggregators act alike are one: the tightest.
+        alike = (effect[kept] / largest[kept, None]).round(12)
+        self._effect, group = np.unique(alike, axis=0, return_inverse=True)
+        room = np.full((2, len(lower), len(self._effect)), np.inf)
+        for side, own in zip(room, (-lower, upper), strict=True):
+            np.minimum.at(side.T, group.ravel(), (own[:, kept] / largest[kept]).T)
         withdrawn = -consumption_mw @ self._effect.T  # the change if all were switched off
-        self._lower = np.minimum(lower, np.maximum(withdrawn, 0))
-        self._upper = np.maximum(upper, np.minimum(withdrawn, 0))
+        self._lower = np.minimum(-room[0], np.maximum(withdrawn, 0))
+        self._upper = np.maximum(room[1], np.minimum(withdrawn, 0))
+        self._last: tuple[Problem, Ints] | None = None
+
+    def within_limits(self, binding: int, periods: int) -> bool:
+        """Whether the profiles keep every limit in the first `binding` of their `periods` PTUs."""
+        return bool(self._within.reshape(-1, periods)[:, :binding].all())
+
+    def caused_mw(self) -> Floats:
+        """By PTU, the largest change that the aggregators owe any limit."""
+        return np.asarray(np.maximum(self._lower, -self._upper).max(axis=1, initial=0))
 
     def limit(self, problem: Problem, power: Ints, breach_price: float) -> None:
-        """`power` is PTU by aggregator. Limits give, at a price, if the offers leave no way."""
-        now = self._consumption_mw @ self._effect.T
-        rows = problem.add_rows("feeder", now.shape, now + self._lower, now + self._upper)
-        problem.add_terms(rows[:, :, None], power[:, None, :], self._effect)
+        """`power` is PTU by aggregator. Limits give, at a price, if the offers leave no way.
+
+        Few of the rows ever bind. Those that did in the last problem are there from the start.
+        """
+        now, sides = self._consumption_mw @ self._effect.T, np.array([-1, 1])[:, None, None]
+        room = sides * (now + np.array([self._lower, self._upper]))
+        rows = problem.add_rows("feeder", room.shape, -np.inf, room)
+        problem.add_terms(rows[..., None], power[:, None, :], sides[..., None] * self._effect)
         breach = problem.add_variables("feeder_breach", (2, len(now), 1), 0, cost=breach_price)
-        problem.add_terms(rows, breach, [[[1]], [[-1]]])
+        problem.add_terms(rows, breach, -1)
+        idle = np.isfinite(room)
+        if self._last is not None:
+            idle = np.isin(self._last[1], self._last[0].lazy)
+        problem.lazy, self._last = np.append(problem.lazy, rows[idle]), (problem, rows)
 
     def congestion_price(self, solution: Solution) -> Floats:
         """What the limits add to the price, aggregator by PTU."""
-        return np.asarray(-(solution.dual("feeder") @ self._effect).T)
+        below, above = solution.dual("feeder")
+        return np.asarray(((below - above) @ self._effect).T)
 
     def spare_mw(self) -> tuple[Floats, Floats]:
         """By PTU, how much less and how much more all aggregators can take at once, each."""
-        together = self._effect.sum(axis=1)
-        below, above = (
-            np.maximum(side / together, 0).min(axis=1, initial=np.inf)
-            for side in (-self._lower, self._upper)
-        )
+        raising, lowering = (np.maximum(s * self._effect, 0).sum(axis=1) for s in (1, -1))
+
+        def most(room: Floats, effect: Floats) -> Floats:
+            moved = effect > 0
+            return np.asarray(np.maximum(room[:, moved] / effect[moved], 0).min(1, initial=np.inf))
+
+        below = np.minimum(most(-self._lower, raising), most(self._upper, lowering))
+        above = np.minimum(most(self._upper, raising), most(-self._lower, lowering))
         return below, above
 
 
@@ -84,17 +109,29 @@ def _voltage_limits(feeder: Feeder, flow: Flow, margin_pu: float) -> Limits:
 
 
 def _line_limits(feeder: Feeder, flow: Flow, usable: float) -> Limits:
-    """(p + change)^2 + (q + tan(phi) change)^2 <= rating^2, for every aggregator's power factor."""
+    """(p + change)^2 + (q + tan(phi) change)^2 <= rating^2, for the aggregators behind each line.
+
+    Where their power factors differ, a polygon within that circle takes its place.
+    """
     carried = paths(feeder.grid)[:, feeder.aggregator_positions]
-    slope = np.unique(feeder.mvar_per_mw)[:, None, None]
-    p, q, rating = flow.line_mw, flow.line_mvar, usable * feeder.grid.rating_mva
+    rating, slopes = usable * feeder.grid.rating_mva, feeder.mvar_per_mw
+    slope = np.where(carried, slopes, 0).max(axis=1, initial=0)
+    mixed = ((carried > 0) & (slopes != slope[:, None])).any(axis=1) & np.isfinite(rating)
+    p, q = flow.line_mw, flow.line_mvar
     centre = -(p + slope * q) / (1 + slope**2)
     reach = np.sqrt(np.maximum(centre**2 + (rating**2 - p**2 - q**2) / (1 + slope**2), 0))
-    return (
-        carried,
-        (centre - reach).max(axis=0, initial=-np.inf),
-        (centre + reach).min(axis=0, initial=np.inf),
-    )
+    limits = [(carried[~mixed], (centre - reach)[:, ~mixed], (centre + reach)[:, ~mixed])]
+    side = rating[mixed] * np.cos(np.pi / _SIDES)
+    for angle in 2 * np.pi * np.arange(_SIDES // 2) / _SIDES if mixed.any() else ():
+        cos, sin = np.cos(angle), np.sin(angle)
+        now = (cos * p + sin * q)[:, mixed]
+        limits.append((carried[mixed] * (cos + sin * slopes), -side - now, side - now))
+    return _joined(limits)
+
+
+def _joined(limits: list[Limits]) -> Limits:
+    effects, lowers, uppers = zip(*limits, strict=True)
+    return np.vstack(effects), np.hstack(lowers), np.hstack(uppers)
 
 
 def _exchange_limits(feeder: Feeder, flow: Flow, usable: float) -> Limits:

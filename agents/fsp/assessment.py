@@ -1,10 +1,13 @@
 """An FSP scores its policies, and then its intraday purchases (Gusain et al., section 4.6-4.7)."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from flexcosim.agents.fsp.dispatch import Dispatch, Foresight, Rolling
 from flexcosim.agents.fsp.metrics import ZERO_MW, energy_mwh
 from flexcosim.agents.fsp.schedule import Schedule
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.local.fsp import Policy, PortfolioForecast, Purchase, Score
 from flexcosim.protocols.wire import Floats
 
@@ -12,16 +15,18 @@ _SAME_COST = 1e-4  # as a share; the first listed is chosen among such cases
 
 
 class Assessor:
-    """All policies meet the same scenarios from the same schedule. The best one meets fresh
-    scenarios, alone and with each purchase that the first scenarios suggest.
+    """All policies meet the same scenarios. The best one meets fresh scenarios,
+    alone and with each purchase that the first scenarios suggest.
     """
 
-    def __init__(self, schedule: Schedule, day: PortfolioForecast, foresight: bool) -> None:
-        self._day, self._hours = day, schedule.portfolio.hours
+    def __init__(
+        self, schedules: Mapping[str, Schedule], day: PortfolioForecast, foresight: bool
+    ) -> None:
+        self._day, self._hours = day, schedules[day.policies[0].name].portfolio.hours
         self._models: dict[str, Dispatch] = {
-            p.name: Foresight(schedule, p)
+            p.name: Foresight(schedules[p.name], p)
             if foresight
-            else Rolling(schedule, p, day.request_memory)
+            else Rolling(schedules[p.name], p, day.request_memory)
             for p in day.policies
         }
 
@@ -64,11 +69,11 @@ class Assessor:
 
     def _cheapest(self, scores: list[Score]) -> int:
         """By expected imbalance cost and fixed cost; without a price, by EUFE."""
-        price = 1.0 if self._day.imbalance_price is None else self._day.imbalance_price
+        price = price_unit() if self._day.imbalance_price is None else self._day.imbalance_price
         costs = np.array(
             [price * energy_mwh(s.unserved_mw, self._hours).mean() + s.fixed_cost for s in scores]
         )
-        return int(np.argmax(costs <= costs.min() * (1 + _SAME_COST) + 1e-7))
+        return int(np.argmax(costs <= costs.min() * (1 + _SAME_COST) + 1e-7 * price_unit()))
 
 
 def purchase_profile(unserved_mw: Floats, averse: bool) -> Floats:

@@ -15,6 +15,7 @@ from flexcosim.agents.fsp.model import (
 )
 from flexcosim.agents.fsp.schedule import TIE_SHARE, Schedule
 from flexcosim.agents.solving.problem import Solution
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.local.fsp import Policy
 from flexcosim.protocols.wire import Floats, Ints
 
@@ -34,6 +35,7 @@ class Dispatch(ABC):
         self.problem = problem = portfolio_problem(portfolio, breach_price)
         rows = problem.add_rows("position", portfolio.periods, schedule.exchange_mw)
         problem.add_terms(rows, problem["exchange"])
+        rows = rows[: portfolio.binding]  # nothing may be left for tomorrow to miss
         problem.add_terms(rows, problem.add_variables("unserved", (2, rows.size), 0), [[-1], [1]])
         problem.add_terms(rows, problem.add_variables("intraday", rows.size, 0, 0), -1)
         problem.add_terms(rows, problem.add_variables("sold", rows.size, 0, 0))
@@ -56,12 +58,12 @@ class Foresight(Dispatch):
     """Knows the whole request. Of dispatches that leave the same energy, it serves soonest."""
 
     def __init__(self, schedule: Schedule, policy: Policy) -> None:
-        super().__init__(schedule, policy, 10 * _UNSERVED)
+        super().__init__(schedule, policy, 10 * _UNSERVED * price_unit())
         problem = self.problem
         # Curved, so that ramps cannot trade a PTU against its two neighbours at no cost.
-        early = np.exp(-2 * np.arange(self.portfolio.periods) / self.portfolio.periods)
-        problem.cost[problem["unserved"]] = _UNSERVED * (1 + _EARLY_BONUS * early)
-        problem.cost[problem.exclusive] = _THROUGHPUT
+        early = np.exp(-2 * np.arange(self.portfolio.binding) / self.portfolio.binding)
+        problem.cost[problem["unserved"]] = _UNSERVED * price_unit() * (1 + _EARLY_BONUS * early)
+        problem.cost[problem.exclusive] = _THROUGHPUT * price_unit()
 
     def solve(self, request_mw: Floats) -> Solution:
         self.problem.bound("request", request_mw, request_mw)

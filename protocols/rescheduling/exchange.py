@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcosim.protocols.bus import Conversation, tell
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.fallbacks import Rule, ask_or
 from flexcosim.protocols.hierarchy.messages import Prognosis, PrognosisRequest
 from flexcosim.protocols.rescheduling.messages import (
@@ -34,27 +35,34 @@ class Rescheduling:
     def __init__(self, names: Sequence[str], rules: ShiftRules) -> None:
         self.names, self._rules = tuple(names), rules
 
-    def open_day(self, periods: int) -> Conversation[Floats]:
-        """Returns the baselines."""
-        self._baseline_mw = self._given_mw = self._requests_mw = np.zeros(
-            (len(self.names), periods)
-        )
+    @property
+    def exhausted(self) -> bool:
+        return self.rounds == self._rules.max_rounds
+
+    def open_day(self, periods: int, ahead: int = 0) -> Conversation[Floats]:
+        """Returns the baselines of the day. `ahead_mw` has those of the hours after it."""
+        nothing = np.zeros((len(self.names), periods))
+        self._baseline_mw = self._given_mw = self._requests_mw = nothing
+        self.ahead_mw = np.zeros((len(self.names), ahead))
         self._baseline_mw = yield from self.prognoses(Rule.NOTHING_SCHEDULED)
         self._prices: list[Floats] = []
         self.rounds = 0
         return self._baseline_mw
 
     def prognoses(self, rule: Rule = Rule.LAST_PLAN) -> Conversation[Floats]:
-        known = dict(zip(self.names, self._baseline_mw - self._given_mw, strict=True))
+        plans = np.hstack([self._baseline_mw - self._given_mw, self.ahead_mw])
+        known = dict(zip(self.names, plans, strict=True))
         requests = dict.fromkeys(self.names, PrognosisRequest())
         replies = yield from ask_or(
             requests, Prognosis, rule, lambda n: Prognosis(power_mw=known[n])
         )
-        return np.reshape([reply.power_mw for reply in replies.values()], self._given_mw.shape)
+        told = np.reshape([reply.power_mw for reply in replies.values()], plans.shape)
+        day, self.ahead_mw = np.hsplit(told, [self._given_mw.shape[1]])
+        return np.asarray(day)
 
     def request(self, nodal: Floats | None) -> Conversation[Floats | None]:
         """One round at these prices. Returns the new profiles, or None once all is settled."""
-        if self.rounds == self._rules.max_rounds:
+        if self.exhausted:
             return None
         if nodal is not None:
             self._prices.append(nodal)
@@ -105,7 +113,7 @@ def derive_requests(baseline_mw: Floats, price: Floats, share: float) -> Floats:
     baseline_mw = np.maximum(baseline_mw, 0)  # noise can take it below
     energy = baseline_mw.sum(axis=1, keepdims=True)
     above = price - (price * baseline_mw).sum(axis=1, keepdims=True) / np.maximum(energy, 1e-12)
-    above[np.abs(above) < 1e-6] = 0
+    above = np.where(np.abs(above) < 1e-6 * price_unit(), 0, above / price_unit())
 
     def spread(weights: Floats, total: Floats) -> Floats:
         return np.asarray(total * weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-12))
