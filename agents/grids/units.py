@@ -38,6 +38,10 @@ class Operation:
         beyond = self.kink_cost * np.maximum(output_mw[self.kink_units] - self.kink_mw, 0)
         return np.bincount(self.kink_units, beyond, output_mw.size).astype(np.float64)
 
+    def wear(self, output_mw: Floats) -> Floats:
+        """By unit: what charging or discharging costs an hour (Ramirez Lopez et al., eq. 1)."""
+        return np.where(output_mw > 0, self.discharge_wear_cost, -self.charge_wear_cost) * output_mw
+
     def block_cost(self, output_mw: Floats) -> float:
         return float(self.block_costs(output_mw).sum())
 

@@ -46,8 +46,7 @@ class Generation:
         last = wanted.scheduled_mw if self._output_mw is None else self._output_mw
         limits = units.within_ramp(self._on, last, on, self._network.table.min_mw[ptu], now.max_mw)
         output = self._output_mw = self._store(np.clip(wanted.output_mw, *limits))
-        wear = np.where(output > 0, terms.discharge_wear_cost, terms.charge_wear_cost)
-        hourly = terms.no_load_cost @ on + wear @ np.abs(output)
+        hourly = terms.no_load_cost @ on + terms.wear(output).sum()
         switching = terms.start_cost @ (on & ~self._on) + terms.stop_cost @ (~on & self._on)
         self._on = on
         return GridReading(

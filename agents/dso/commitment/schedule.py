@@ -82,8 +82,8 @@ class UnitCommitment:
     def _cost(self, solution: Solution, day: GridForecast) -> float:
         """The objective, without the hours after the day."""
         cost, slots = solution.problem.cost, slice(day.periods)
-        output, wear = solution["output"][slots], self.feeder.units.operation.wear_cost
-        total = self.hours * (day.bid[slots] * output + wear * np.abs(output)).sum()
+        output, wear = solution["output"][slots], self.feeder.units.operation.wear
+        total = self.hours * (day.bid[slots] * output + wear(output)).sum()
         for name, columns in solution.problem.variables.items():
             if name in ("on", "start", "stop", "beyond_kink", "unserved", "supply"):
                 total += (cost[columns] * solution[name])[slots].sum()
