@@ -298,7 +298,7 @@ def test_storage_keeps_the_limit_of_each_direction(tmp_path, limits, expected):
     net = village()
     pp.create_storage(net, 2, 0, 0.3, **limits)
     table = build(with_grid(saved(net, tmp_path))).dsos["dso"].network.table
-    assert (table.min_mw.item(), table.actual_max_mw.item()) == expected
+    assert (table.min_mw[0, 0], table.actual_max_mw[0, 0]) == expected
 
 
 def test_a_rating_that_is_lost_with_its_branch_is_noted(tmp_path):
@@ -376,7 +376,9 @@ def test_a_simbench_grid_has_the_loads_and_generation_of_its_profiles():
         ("sgen", "p_mw", network.table.output_mw),
     ):
         theirs = simbench.get_absolute_profiles_from_relative_profiles(net, element, column)
-        assert ours.sum(axis=1) == pytest.approx(theirs[rows].sum(axis=1).to_numpy(), abs=1e-5)
+        assert ours[:100].sum(axis=1) == pytest.approx(
+            theirs[rows].sum(axis=1).to_numpy(), abs=1e-5
+        )
     assert network.units.operation.capacity_mwh.sum() == pytest.approx(net.storage.max_e_mwh.sum())
     scenario["time"] |= {"start": "2024-06-05T12:00", "periods": 2}
     summary = flexcosim.run(scenario).summary
