@@ -27,7 +27,8 @@ class Operation:
     capacity_mwh: Floats  # zero for all but storage
     initial_mwh: Floats
     efficiency: Floats
-    wear_cost: Floats
+    charge_wear_cost: Floats
+    discharge_wear_cost: Floats
     kink_units: Ints  # each kink of a cost curve: its unit, its output, and the rise in cost
     kink_mw: Floats
     kink_cost: Floats
@@ -36,6 +37,10 @@ class Operation:
         """By unit: what the dearer blocks add an hour to the cost at the bid."""
         beyond = self.kink_cost * np.maximum(output_mw[self.kink_units] - self.kink_mw, 0)
         return np.bincount(self.kink_units, beyond, output_mw.size).astype(np.float64)
+
+    def wear(self, output_mw: Floats) -> Floats:
+        """By unit: what charging or discharging costs an hour (Ramirez Lopez et al., eq. 1)."""
+        return np.where(output_mw > 0, self.discharge_wear_cost, -self.charge_wear_cost) * output_mw
 
     def block_cost(self, output_mw: Floats) -> float:
         return float(self.block_costs(output_mw).sum())

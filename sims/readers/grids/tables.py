@@ -12,6 +12,18 @@ from flexcosim.sims.readers.keys import Series
 
 MAX_BUSES = 10_000
 GRID_SUFFIXES = (".m", ".mat", ".json")
+OTHER_GRID_FORMATS = {
+    ".dss": "an OpenDSS file",
+    ".glm": "a GridLAB-D file",
+    ".uct": "a UCTE file",
+    ".epc": "a PSLF file",
+    **dict.fromkeys((".raw", ".rawx", ".sav"), "a PSS/E file"),
+    **dict.fromkeys((".dgs", ".pfd"), "a PowerFactory file"),
+    **dict.fromkeys((".pwb", ".aux"), "a PowerWorld file"),
+    **dict.fromkeys((".xiidm", ".iidm"), "a PowSyBl file"),
+    **dict.fromkeys((".cim", ".rdf"), "a CIM file"),
+    **dict.fromkeys((".p", ".pkl", ".pickle"), "a pickle"),
+}
 SIMBENCH_CODE = re.compile(r"\d+-\w+-[\w.]*-[\w.]*-\d-\w+")
 
 BusNumber: TypeAlias = Annotated[int, Field(gt=-(2**53), lt=2**53)]
@@ -25,6 +37,14 @@ class Storage(Table):
     soc: Share = Field(0.5, description="State of charge at the start and the end of each day.")
     efficiency: Efficiency = Field(1.0, description="Of charging, and again of discharging.")
     wear_cost: NonNegative = Field(0.0, description="Per MWh charged or discharged.")
+    charge_mw: NonNegative | None = Field(None, description="Replaces `power_mw` for charging.")
+    discharge_mw: NonNegative | None = Field(None, description="Replaces it for discharging.")
+    charge_wear_cost: NonNegative | None = Field(
+        None, description="Replaces `wear_cost` for each MWh charged."
+    )
+    discharge_wear_cost: NonNegative | None = Field(
+        None, description="Replaces it for each MWh discharged."
+    )
 
 
 class Line(Table):
@@ -127,7 +147,7 @@ class GridSource(Table):
 def as_source(value: Any) -> Any:
     """A path or a SimBench code is short for the table that names it."""
     if isinstance(value, PurePath) or (
-        isinstance(value, str) and value.lower().endswith(GRID_SUFFIXES)
+        isinstance(value, str) and value.lower().endswith((*GRID_SUFFIXES, *OTHER_GRID_FORMATS))
     ):
         return {"file": str(value)}
     if isinstance(value, str) and SIMBENCH_CODE.fullmatch(value):
