@@ -1,4 +1,7 @@
-"""How time and memory grow with batteries, DSOs and days. With `--huge`, also 100,000 batteries."""
+"""How time and memory grow with batteries, DSOs and days.
+
+With `--huge`, also 100,000 batteries, and with `--million`, 1,000,000.
+"""
 
 import subprocess
 import sys
@@ -13,6 +16,7 @@ from harness.measure import agree, measure
 import flexcosim
 
 PER_AGGREGATOR = 100
+LARGE = {"--huge": 100_000, "--million": 1_000_000}
 
 
 def fleet(batteries):
@@ -45,39 +49,55 @@ def _setup(batteries):
     return loaded.scenario, main_setup(loaded.scenario, loaded.horizon)
 
 
-def exact(batteries):
-    """With the replay on the plant, but without the monolithic plan that a study adds."""
+def _plan_and_replay(batteries, plan):
+    """All is timed: building the fleet, `plan(scenario, setup)`, and the replay on the plant."""
+    from flexcosim.sims.experiments.studies.aggregation_stage import meter, replay
+
+    def work(size=batteries):
+        scenario, setup = _setup(size)
+        start = perf_counter()
+        setpoints = plan(scenario, setup)
+        found = {"plan_seconds": perf_counter() - start}
+        metered = meter(setup.tree, replay(setup.tree, setpoints, setup.horizon))[setup.root]
+        return found | {"objective": float(np.sum((setup.base_flow_mw + metered) ** 2))}
+
+    start = perf_counter()
+    work(PER_AGGREGATOR)  # loads the solvers on both sides, and our compiled kernel
+    first_call = perf_counter() - start
+    return lambda: work() | {"first_call_seconds": first_call}
+
+
+def by_method(batteries, method):
+    """Without the monolithic plan and the tables that a study adds."""
     from flexcosim.sims.building.rules import make_procedure
-    from flexcosim.sims.experiments.studies.aggregation_stage import flatten
+    from flexcosim.sims.experiments.studies.aggregation_stage import plan
 
-    scenario, setup = _setup(batteries)
+    def negotiate(scenario, setup):
+        procedure = make_procedure(scenario).model_copy(update={"method": method})
+        found = plan(setup.tree, setup.root, setup.base_flow_mw, procedure, setup.horizon)
+        return found.setpoints_mw
 
-    def work():
-        flow = setup.base_flow_mw
-        found = flatten(setup.tree, setup.root, flow, make_procedure(scenario), setup.horizon)
-        return {"objective": float(np.sum((flow + found.metered_mw[setup.root]) ** 2))}
-
-    return work
+    return _plan_and_replay(batteries, negotiate)
 
 
 def monolithic_in_cvxpy(batteries):
     import cvxpy as cp
 
-    _, setup = _setup(batteries)
-    fleets = [fleet for node in setup.tree.nodes.values() for fleet in node.fleets]
-    limit, capacity, soc = (
-        np.concatenate([getattr(fleet, name) for fleet in fleets])[:, None]
-        for name in ("power_mw", "capacity_mwh", "initial_state")
-    )
-
-    def work():
-        energy = cp.Variable((batteries, 96), bounds=[0, np.repeat(capacity, 96, axis=1)])
+    def solve(_, setup):
+        nodes = setup.tree.nodes
+        fleets = [fleet for node in nodes.values() for fleet in node.fleets]
+        limit, capacity, soc = (
+            np.concatenate([getattr(fleet, name) for fleet in fleets])[:, None]
+            for name in ("power_mw", "capacity_mwh", "initial_state")
+        )
+        energy = cp.Variable((len(limit), 96), bounds=[0, np.repeat(capacity, 96, axis=1)])
         power = cp.diff(cp.hstack([soc * capacity, energy]), axis=1) / setup.horizon.hours
         squares = cp.sum_squares(setup.base_flow_mw + cp.sum(power, axis=0))
-        problem = cp.Problem(cp.Minimize(squares), [power <= limit, power >= -limit])
-        return {"objective": problem.solve(cp.CLARABEL)}
+        cp.Problem(cp.Minimize(squares), [power <= limit, power >= -limit]).solve(cp.CLARABEL)
+        ends = np.cumsum([sum(map(len, node.fleets)) for node in nodes.values()])
+        return dict(zip(nodes, np.split(power.value, ends[:-1]), strict=True))
 
-    return work
+    return _plan_and_replay(batteries, solve)
 
 
 def on_case118(dsos, grid):
@@ -144,11 +164,15 @@ def show(title, rows):
 
 
 def batteries():
-    sizes = [1000, 10_000, *[100_000] * ("--huge" in sys.argv)]
-    rows = grow(exact, sizes)
+    rows = grow(by_method, [1000, 10_000], "exact")
     rows["1000 in CVXPY"] = peer = pd.Series(measure(monolithic_in_cvxpy, 1000))
-    agree(rows[1000]["objective"], peer["objective"], 1e-3)
-    show("Batteries under `exact` (targets: CVXPY above 1; 10,000 at most 13, in 4 GB)", rows)
+    agree(rows[1000]["objective"], peer["objective"], 1e-4)
+    rows["1000 under inner"] = pd.Series(measure(by_method, 1000, "inner"))
+    for flag, size in LARGE.items():
+        if flag in sys.argv:
+            rows[size] = pd.Series(measure(by_method, size, "exact"))
+    targets = "CVXPY at least 50; inner below 1; 100,000 in 40 s; a million in 600 s and 12 GB"
+    show(f"Batteries under `exact` (targets: {targets})", rows)
 
 
 def dsos():
@@ -185,5 +209,5 @@ def help_text():
 
 if __name__ == "__main__":
     for part in (help_text, batteries, dsos, days, actors):
-        if part.__name__ in sys.argv or not {*sys.argv[1:]} - {"--huge"}:
+        if part.__name__ in sys.argv or not {*sys.argv[1:]} - {*LARGE}:
             part()

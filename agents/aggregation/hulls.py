@@ -4,9 +4,12 @@
 each child the price at its plan, and adds the profile that comes back. Where limits tie children
 together, the prices of so small a hull jump about. There the parent may also buy outside the hull,
 at a cost that grows from the last price, which steadies them as an augmented Lagrangian does.
+
+Each child also proves the least that its cost plus the price of its profile can be. The parent's
+own part is at its least at the plan that gave the prices. Their sum is a Lagrangian bound.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,13 +25,16 @@ from flexcosim.protocols.hierarchy.messages import (
     ProfileRequest,
     Prognosis,
 )
-from flexcosim.protocols.hierarchy.rounds import negotiate_orders, refine
+from flexcosim.protocols.hierarchy.rounds import Progress, negotiate_orders, refine
 from flexcosim.protocols.wire import Floats, Ints
 
 # Both in units of the price scale over a child's range.
 _OUTSIDE_STIFFNESS = 4.0
-_QUERY_WEIGHT = 0.3
+_QUERY_WEIGHT = 0.1
 _IDLE_ROUNDS = 8  # after which an unused profile leaves the parent's problem
+_CLOSE = 10.0  # tolerances: a gap from which tighter bounds may end the rounds
+
+Amend = Callable[[ProfileRequest], ProfileRequest]
 
 
 @dataclass
@@ -55,6 +61,10 @@ class _Hull:
 
 
 class Hulls(Children):
+    gap = np.inf  # in money: the most by which the latest plan can cost more than the best
+    gap_share = np.inf  # of the objective
+    children_bound = -np.inf  # the sum of the bounds in the latest answers
+
     def __init__(
         self, replies: Mapping[str, ProfileOffer], request: OfferRequest, periods: int
     ) -> None:
@@ -109,26 +119,33 @@ class Hulls(Children):
     def orders(self, solution: Solution) -> dict[str, FlexOrder]:
         return self.orders_by(self.weights(solution), True)
 
-    def orders_by(self, weights: Mapping[str, Floats], converged: bool) -> dict[str, FlexOrder]:
+    def orders_by(
+        self, weights: Mapping[str, Floats], converged: bool, gap: float | None = None
+    ) -> dict[str, FlexOrder]:
         return {
             name: FlexOrder(
                 power_mw=weights[name] @ hull.power_mw[: weights[name].size],
                 values=weights[name],
                 converged=converged,
+                gap=gap,
             )
             for name, hull in self._hulls.items()
         }
 
-    def queries(self, goal: Goal) -> dict[str, ProfileRequest]:
+    def queries(self, goal: Goal, plan: Solution | None = None) -> dict[str, ProfileRequest]:
+        """`plan` is the best on the present hulls for this goal, if that is known."""
         self._outside = goal.constrained
-        self.priced = self.solve(goal)
+        self.priced = self.solve(goal) if plan is None or self._outside else plan
         self._outside = False
         weights, queries = self.weights(self.priced), {}
+        close = self.gap_share < _CLOSE * self.request.procedure.tolerance
         for name, hull in self._hulls.items():
             hull.price = self.priced.dual(f"child/{name}/hull")
             target = weights[name] @ hull.power_mw
             weight = self._query_weight(goal, hull)
-            queries[name] = ProfileRequest(price=hull.price, target_mw=target, weight=weight)
+            queries[name] = ProfileRequest(
+                price=hull.price, target_mw=target, weight=weight, tight=close
+            )
             self._before[name] = hull.price, float(weights[name] @ hull.cost + hull.price @ target)
         return queries
 
@@ -140,14 +157,31 @@ class Hulls(Children):
             after = answer.cost[0] + price @ answer.power_mw[0]
             unsettled += max(before - after, 0) + answer.unsettled
             hull.extend(answer)
+        bounds = (-np.inf if a.bound is None else a.bound for a in answers.values())
+        self.children_bound = sum(bounds)
         self._rounds += 1
         plan = self.solve(goal)
         self.weights(plan)
         return plan, unsettled + max(plan.objective - self.priced.objective, 0)
 
-    def refine(self, goal: Goal) -> Conversation[tuple[Solution, float]]:
-        """One round, for a parent that is itself answering a query."""
-        planner = _Planner(self, goal)
+    def lagrangian_bound(self) -> float:
+        """On the goal of the latest round, if the children's bounds are at its prices."""
+        priced, own = self.priced, self.priced.objective
+        for name, (price, _) in self._before.items():
+            own -= float(price @ priced[f"child/{name}/power"])
+            for part in (f"child/{name}/weights", f"child/{name}/outside"):
+                own -= priced.cost_of(part) if part in priced.problem.variables else 0
+        return own + self.children_bound
+
+    def refine(
+        self, goal: Goal, amend: Amend | None = None
+    ) -> Conversation[tuple[Solution, float]]:
+        """One round, for a parent that is itself answering a query.
+
+        One that owes its own parent a bound may `amend` each query, to have the children's
+        bounds at another price. That proves nothing about `goal`, and leaves `gap` infinite.
+        """
+        planner = _Planner(self, goal, amend)
         yield from refine(planner)
         return planner.plan, planner.unsettled
 
@@ -164,14 +198,14 @@ class Hulls(Children):
     def _query_weight(self, goal: Goal, hull: _Hull) -> float:
         if goal.constrained and self._rounds:
             return max(goal.curvature, _QUERY_WEIGHT * self.request.price_scale / hull.range_mw)
-        # A step for all children at once, then for this one alone, then ever longer ones: those
+        # Two steps for all children at once, then one for this one alone, then longer ones: those
         # find the swaps between children that leave their total, and so its price, as it is.
-        factors = (self.range_mw / hull.range_mw, 1.0, 0.3, 0.1)
+        factors = (*[self.range_mw / hull.range_mw] * 2, 1.0, 0.3, 0.1)
         return goal.curvature * factors[self._rounds % len(factors)]
 
 
 class GrowingHulls(Hulls):
-    """Asks for profiles until there is nothing left to gain."""
+    """Asks for profiles until the gap is proven to be small."""
 
     def procure(self, goal: Goal) -> Conversation[tuple[Solution, dict[str, Prognosis]]]:
         planner = _Planner(self, goal)
@@ -185,27 +219,48 @@ class _Planner:
     plan: Solution
     unsettled: float
 
-    def __init__(self, hulls: Hulls, goal: Goal) -> None:
-        self._hulls, self._goal = hulls, goal
+    def __init__(self, hulls: Hulls, goal: Goal, amend: Amend | None = None) -> None:
+        self._hulls, self._goal, self._amend = hulls, goal, amend
+        self._latest: Solution | None = None
+        self._bound = -np.inf  # the best of all rounds since the start, or the restart
+        self._free_bound: float | None = None  # from before batteries' directions were fixed
 
     @property
     def ranges_mw(self) -> Mapping[str, float]:
         return self._hulls.ranges_mw
 
     def queries(self) -> Mapping[str, ProfileRequest]:
-        return self._hulls.queries(self._goal)
+        queries = self._hulls.queries(self._goal, self._latest)
+        return {name: self._amend(q) if self._amend else q for name, q in queries.items()}
 
-    def learn(self, answers: Mapping[str, ProfileOffer]) -> float:
+    def learn(self, answers: Mapping[str, ProfileOffer]) -> Progress:
         hulls = self._hulls
         self.plan, self.unsettled = hulls.learn(self._goal, answers)
-        floor = 1e-3 * hulls.request.price_scale * max(hulls.range_mw, 1e-2)
-        return self.unsettled / max(abs(self.plan.objective), floor)
+        self._latest = self.plan
+        if self._amend is None:
+            self._bound = max(self._bound, hulls.lagrangian_bound())
+        self._prove(self._bound)
+        return Progress(hulls.gap_share, self.unsettled / self._size())
 
     def orders(self, converged: bool) -> Mapping[str, FlexOrder]:
         hulls, goal = self._hulls, self._goal
         self.plan = goal.solve(Solver(hulls.problem(goal), goal.subject))
-        hulls.ordered = hulls.orders_by(hulls.weights(self.plan), converged)
+        bound = self._bound if self._free_bound is None else self._free_bound
+        if not hulls.ranges_mw:
+            bound = (self.plan.relaxed or self.plan).objective
+        self._prove(bound)
+        gap = hulls.gap if np.isfinite(hulls.gap) else None
+        hulls.ordered = hulls.orders_by(hulls.weights(self.plan), converged, gap)
         return hulls.ordered
 
     def restart(self, offers: Mapping[str, ProfileOffer]) -> None:
+        self._free_bound, self._bound, self._latest = self._bound, -np.inf, None
         self._hulls.restart(offers)
+
+    def _prove(self, bound: float) -> None:
+        self._hulls.gap = max(self.plan.objective - bound, 0.0)
+        self._hulls.gap_share = self._hulls.gap / self._size()
+
+    def _size(self) -> float:
+        floor = 1e-3 * self._hulls.request.price_scale * max(self._hulls.range_mw, 1e-2)
+        return max(abs(self.plan.objective), floor)

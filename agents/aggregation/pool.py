@@ -1,11 +1,14 @@
 """An aggregator's own devices and connection for one day, and its plan for them."""
 
-from dataclasses import replace
+from copy import copy
+from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
 from flexcosim.agents.aggregation.children import Goal
-from flexcosim.agents.aggregation.strategies import Strategy, as_reported
+from flexcosim.agents.aggregation.strategies import FlexibilityCosts, Strategy, as_reported
+from flexcosim.agents.devices.compiled import narrowed
 from flexcosim.agents.devices.envelope import Stores
 from flexcosim.agents.devices.model import DeviceModel
 from flexcosim.agents.solving.modes import solve_exclusive
@@ -16,7 +19,8 @@ from flexcosim.agents.solving.terms import (
     limit_softly,
     prefer_shares,
 )
-from flexcosim.protocols.hierarchy.messages import OfferRequest, Valuation
+from flexcosim.protocols.hierarchy.messages import OfferRequest, ProfileRequest, Valuation
+from flexcosim.protocols.hierarchy.rounds import BURNING
 from flexcosim.protocols.local.messages import DeviceForecast
 from flexcosim.protocols.wire import Floats, Ints
 
@@ -30,7 +34,14 @@ class Pool:
         self, name: str, forecast: DeviceForecast, strategy: Strategy, hours: float
     ) -> None:
         self.name, self.periods = name, forecast.max_mw.size
-        self.stores = as_reported(Stores.of(forecast.envelope, hours, self.periods), strategy, name)
+        self.subject = f"the day-ahead plan of {name}"
+        stores = as_reported(Stores.of(forecast.envelope, hours, self.periods), strategy, name)
+        # A strategy returns full tables, which for a large fleet are mostly repeats.
+        costs: dict[str, Any] = {
+            field.name: np.broadcast_to(narrowed(getattr(stores, field.name)), stores.shape)
+            for field in fields(FlexibilityCosts)
+        }
+        self.stores = replace(stores, **costs)
         self.min_mw, self.max_mw = forecast.min_mw, forecast.max_mw
         self.plan_mw = self.stores.baseline_mw
 
@@ -59,13 +70,21 @@ class Pool:
 
     def open(self, request: OfferRequest) -> None:
         """Model the devices on the terms of a request."""
-        self._request = request
+        self.request = request
         stores = self.stores if request.with_costs else self.stores.without_costs()
         self.model = DeviceModel(stores, request.profiles, request.end_price)
         self.plan_mw, self.periods = self.model.baseline_mw, request.profiles * stores.shape[1]
         self.min_mw, self.max_mw = (
             np.resize(mw, self.periods) for mw in (self.min_mw, self.max_mw)
         )
+
+    def split(self) -> tuple["Pool", "Pool"]:
+        """Its connection without the devices, and its devices without the connection."""
+        connection, devices = copy(self), copy(self)
+        connection.stores = Stores.of(None, self.stores.hours, self.stores.shape[1])
+        connection.open(self.request)
+        devices.min_mw, devices.max_mw = np.outer([-1, 1], np.full(self.periods, np.inf))
+        return connection, devices
 
     def fix_directions(self, power_mw: Floats, price: Floats) -> None:
         self.model = self.model.with_directions(power_mw, price)
@@ -74,7 +93,7 @@ class Pool:
         """Add the devices, and "power": their sum with the children's, within the connection."""
         problem.include("own/", self.model.problem)
         total = add_total(problem, np.vstack([problem["own/power"], children]))
-        limit_softly(problem, total, self.min_mw, self.max_mw, self._request.breach_price)
+        limit_softly(problem, total, self.min_mw, self.max_mw, self.request.breach_price)
 
     def aiming_at(
         self, target_mw: Floats, weight: float, price: Floats | float = 0.0, share: bool = False
@@ -89,46 +108,105 @@ class Pool:
             problem.add_terms(rows, miss, -1)
             aim(problem, target_mw, weight, price)
             if share:
-                baseline, scale = self.model.baseline_mw, self._request.price_scale
+                baseline, scale = self.model.baseline_mw, self.request.price_scale
                 prefer_shares(problem, problem["own/device_power"], baseline, scale)
 
-        return Goal(f"the day-ahead plan of {self.name}", build, weight, self.limited)
+        return Goal(self.subject, build, weight, self.limited)
 
     def best_effort(self, order_mw: Floats, range_mw: float) -> Goal:
         """Least squares from the order (Offergeld et al., eq. 8); then least cost, then shares."""
-        scale = self._request.price_scale
+        scale = self.request.price_scale
         goal = self.aiming_at(order_mw, 0.0, share=True)
 
         def solve(solver: Solver) -> Solution:
             return _nearest_then_cheapest(
-                solver, max(range_mw, 1e-4), scale, self._request.breach_price
+                solver, max(range_mw, 1e-4), scale, self.request.breach_price
             )
 
         return replace(goal, curvature=scale, solve=solve)
 
-    def plan_alone(self, goal: Goal) -> Floats:
-        """Its own devices' plan for a goal, without the children or regard to the connection."""
+    def alone(self, goal: Goal) -> Problem:
+        """A goal's problem without the children."""
         problem = Problem()
         goal.build(problem, np.empty((0, self.periods), np.int64))
+        return problem
+
+    def plan_alone(self, goal: Goal) -> Floats:
+        """Its own devices' plan for a goal, without the children or regard to the connection."""
+        problem = self.alone(goal)
         problem.cost[problem["breach"]] = 0
         return self.devices_in(goal.solve(Solver(problem, goal.subject)))
 
+    def without_burning(self, mean_mw: Floats, price: Floats, weight: float) -> Floats:
+        """A plan that lossy batteries can follow, in place of a mean that would overfill one."""
+        ordered = mean_mw.sum(axis=0)
+        devices_mw = self.plan_alone(self.best_effort(ordered, self.range_mw))
+        if np.abs(devices_mw.sum(axis=0) - ordered).max() > BURNING * self.range_mw:
+            # The order counted on burning energy, so the price decides how much really pays.
+            return self.plan_alone(self.aiming_at(ordered, weight, price))
+        return devices_mw
+
     def cost_of(self, devices_mw: Floats, total_mw: Floats) -> float:
         """The objective of `build` at a plan for the devices and a total at the connection."""
+        at_baseline = devices_mw is self.model.baseline_mw
+        return (0 if at_baseline else self.model.cost(devices_mw)) + self.breach_cost(total_mw)
+
+    def breach_cost(self, total_mw: Floats) -> float:
         breach = np.abs(total_mw - np.clip(total_mw, self.min_mw, self.max_mw)).sum()
-        return self.model.cost(devices_mw) + self._request.breach_price * float(breach)
+        return self.request.breach_price * float(breach)
+
+    def multiplier_in(self, solution: Solution) -> Floats:
+        """What the connection limit adds to the price."""
+        multiplier = np.zeros(self.periods)
+        multiplier[np.isfinite(self.min_mw) | np.isfinite(self.max_mw)] = -solution.dual("breach")
+        return multiplier
+
+    def behind_limit(
+        self, query: ProfileRequest, total_mw: Floats, multiplier: Floats
+    ) -> tuple[Floats, float]:
+        """Relax the limit for a query's bound: the price behind it, and what to take off.
+
+        Any multiplier up to the breach price is valid. Where the limit binds, the tightest is
+        the one that leaves the price behind it as it was in the answer.
+        """
+        price = query.price if query.bound_price is None else query.bound_price
+        local = query.price + query.weight * (total_mw - query.target_mw) + multiplier
+        noise, most = 1e-6 * self.request.price_scale, self.request.breach_price
+        above = (multiplier > noise) & np.isfinite(self.max_mw)
+        below = (multiplier < -noise) & np.isfinite(self.min_mw)
+        added = np.clip(local - price, -most * below, most * above)
+        limit = np.where(above, self.max_mw, np.where(below, self.min_mw, 0))
+        return price + added, float(added @ limit)
+
+    def least_cost(self, solution: Solution, price: Floats, tight: bool) -> float:
+        """A lower bound on its devices' cost + price x power, from the duals of any solution.
+
+        With all rows relaxed at those duals, another price moves nothing but the devices' powers.
+        The `tight` bound is the optimum itself, and takes a solve.
+        """
+        if tight and self.stores.shape[0]:
+            linear = self.model.problem.copy()
+            linear.cost[linear["power"]] = price
+            return Solver(linear, self.subject, central=True).solve().objective
+        problem, columns = solution.problem, solution.problem["own/device_power"]
+        cost = sum(solution.cost_of(name) for name in problem.variables if name.startswith("own/"))
+        terms = problem.entries * solution.duals[problem.entry_rows]
+        reduced = problem.cost - np.bincount(problem.entry_columns, terms, problem.cost.size)
+        slope = reduced[columns] + price + solution.dual("own/total")
+        best = np.where(slope > 0, problem.lower[columns], problem.upper[columns])
+        gain = (slope * (solution["own/device_power"] - best)).sum()
+        return float(cost + price @ solution["own/power"] - gain)
 
     def devices_in(self, solution: Solution) -> Floats:
         return self.model.plan_in(solution, "own/")
 
     def valuation(self, price: Floats, behind_limit: bool) -> Valuation:
         """Of its own devices' plan, by their own marginal flexibility prices at `price`."""
-        goal, problem = self.aiming_at(np.zeros(self.periods), 0.0, price), Problem()
-        goal.build(problem, np.empty((0, self.periods), np.int64))
+        problem = self.alone(self.aiming_at(np.zeros(self.periods), 0.0, price))
         if behind_limit:
             problem.cost[problem["breach"]] = 0
         return self.model.valuation(
-            Solver(problem, goal.subject, central=True).solve(), "own/", self.plan_mw
+            Solver(problem, self.subject, central=True).solve(), "own/", self.plan_mw
         )
 
 

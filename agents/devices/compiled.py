@@ -30,6 +30,28 @@ class TotalCost:
     penalty: Floats | float = 0.0
     breach_price: float = 0.0
 
+    def next_multiplier(self, total_mw: Floats) -> tuple[Floats, float]:
+        """The slope of the limit's term, and what taking it as the multiplier gains in the dual."""
+        if not np.any(self.penalty):
+            return np.zeros(total_mw.size), 0.0
+        above, below = np.minimum(self._pressures(total_mw), self.breach_price)
+        step = above - below - self.multiplier
+        return above - below, float((step**2).sum() / np.max(self.penalty))
+
+    def at(self, total_mw: Floats) -> float:
+        """Its value, but for a constant."""
+        value = self.price * total_mw + self.weight / 2 * (total_mw - self.target_mw) ** 2
+        for pressure in self._pressures(total_mw) if np.any(self.penalty) else ():
+            slope = np.minimum(pressure, self.breach_price)
+            value += slope * (pressure - slope / 2) / np.where(self.penalty, self.penalty, 1)
+        return float(value.sum())
+
+    def _pressures(self, total_mw: Floats) -> tuple[Floats, Floats]:
+        penalty = np.where(self.penalty, self.penalty, 1)  # without one, the limits are infinite
+        above = self.multiplier + penalty * (total_mw - self.max_mw)
+        below = penalty * (self.min_mw - total_mw) - self.multiplier
+        return np.maximum(above, 0), np.maximum(below, 0)
+
 
 class CompiledStores:
     """Teams are fixed by the number of devices, so results do not depend on the threads."""

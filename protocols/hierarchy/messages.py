@@ -94,12 +94,17 @@ class FlexOffer(Message):
 
 
 class ProfileRequest(Message):
-    """Asks for the profile P that minimises `cost + price P + weight / 2 |P - target|^2`."""
+    """Asks for the profile P that minimises `cost + price P + weight / 2 |P - target|^2`.
+
+    It also asks for a proven lower bound on `cost + bound_price P`, over all that the child can do.
+    """
 
     routes: ClassVar[frozenset[Route]] = _TO_CHILD
     price: FloatField
     target_mw: FloatField
     weight: float
+    bound_price: FloatField | None = None  # if it is not `price`
+    tight: bool = False  # whether the best bound is worth a solve of its own
 
 
 class ProfileOffer(Message):
@@ -110,6 +115,7 @@ class ProfileOffer(Message):
     cost: FloatField
     range_mw: float  # how far it can move in a typical PTU
     unsettled: float = 0.0  # what more rounds with its own children may still gain
+    bound: float | None = None  # that a `ProfileRequest` asks for, if the child gives one
 
 
 class RestartRequest(Message):
@@ -128,6 +134,9 @@ class FlexOrder(Message):
     power_mw: FloatField
     values: FloatField | None = None
     converged: bool = True  # false if the rounds ran out, or batteries' directions were rounded
+    gap: float | None = (
+        None  # by how much the plan behind it may cost more than the best, if proven
+    )
 
 
 class ValuationRequest(Message):

@@ -6,7 +6,7 @@ its own children, which is how an order is disaggregated down to the devices.
 
 from collections import deque
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -26,6 +26,13 @@ _CALM_ROUNDS = 3  # within the tolerance in a row, since one round can be calm b
 _DELIVERED = 1e-7  # MW between an order and its prognosis
 
 
+class Progress(NamedTuple):
+    """What further rounds may still gain, as a share of the parent's objective."""
+
+    gap: float  # proven by the children's bounds; infinite if one of them gives none
+    estimate: float
+
+
 class Planner(Protocol):
     """A parent's private side of the rounds."""
 
@@ -36,8 +43,7 @@ class Planner(Protocol):
     def queries(self) -> Mapping[str, ProfileRequest]:
         """The price at its best plan so far, for each child."""
 
-    def learn(self, answers: Mapping[str, ProfileOffer]) -> float:
-        """Returns the share of its objective that further rounds may still gain."""
+    def learn(self, answers: Mapping[str, ProfileOffer]) -> Progress: ...
 
     def orders(self, converged: bool) -> Mapping[str, FlexOrder]: ...
 
@@ -55,7 +61,7 @@ def place_orders(orders: Mapping[str, FlexOrder]) -> Conversation[dict[str, Prog
     return ask(orders, Prognosis)
 
 
-def refine(planner: Planner) -> Conversation[float]:
+def refine(planner: Planner) -> Conversation[Progress]:
     """One round: a price goes down, and each child's best profile at that price comes back."""
     answers = yield from ask(planner.queries(), ProfileOffer)
     return planner.learn(answers)
@@ -67,7 +73,7 @@ def withdraw_offers(children: Sequence[str]) -> Conversation[dict[str, ProfileOf
 
 
 def negotiate_orders(planner: Planner, procedure: Procedure) -> Conversation[dict[str, Prognosis]]:
-    """Refine until there is nothing left to gain, and order.
+    """Refine until the gap is within the tolerance, and order.
 
     A mean of profiles may have a lossy battery charge and discharge at once. If a child so misses
     its order, all start again with fixed directions. That loses nothing, unless the order counted
@@ -87,9 +93,15 @@ def negotiate_orders(planner: Planner, procedure: Procedure) -> Conversation[dic
 
 
 def _converge(planner: Planner, procedure: Procedure) -> Conversation[bool]:
+    """Only where a child gives no bound, as under noise, must estimates do."""
     recent = deque[float](maxlen=_CALM_ROUNDS)
     for _ in range(procedure.max_rounds if planner.ranges_mw else 0):
-        recent.append((yield from refine(planner)) / procedure.tolerance)
+        progress = yield from refine(planner)
+        if np.isfinite(progress.gap):
+            if progress.gap <= procedure.tolerance:
+                return True
+            continue
+        recent.append(progress.estimate / procedure.tolerance)
         if recent[-1] < 0.01 or (len(recent) == _CALM_ROUNDS and max(recent) < 1):
             return True
     return not planner.ranges_mw

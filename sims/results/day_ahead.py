@@ -50,6 +50,7 @@ def record_exchange(
         rounds=exchange.rounds,
         converged=exchange.converged,
         bytes=exchange.bytes,
+        gap=np.nan if exchange.proven_gap is None else exchange.proven_gap,
     )
     if (settled := exchange.settlement) is None:
         return

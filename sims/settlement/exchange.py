@@ -33,6 +33,7 @@ class Exchange:
     planned_mw: Floats | None = None  # what the devices really plan, if the plant has looked
     direction: Ints | None = None
     converged: bool = True
+    proven_gap: float | None = None  # in money, of the whole plan that the order is part of
     settlement: FlexSettlement | None = None
     request_mw: Floats | None = None  # of prosumers, as is the gap
     gap: float = 0.0
@@ -70,6 +71,7 @@ class Exchange:
                     order.converged,
                     True,
                 )
+                self.proven_gap = order.gap
             case Prognosis(power_mw=profile) if self._answering:
                 self.committed_mw, self._answering = profile, False
             case ReserveOrder(direction=direction):

@@ -10,9 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flexcosim.agents.aggregation.answers import Answers
 from flexcosim.agents.aggregation.hulls import GrowingHulls, Hulls
 from flexcosim.agents.aggregation.methods.method import Method
-from flexcosim.agents.aggregation.pool import aim
+from flexcosim.agents.aggregation.methods.own_devices import OWN, with_own
+from flexcosim.agents.aggregation.pool import Pool, aim
+from flexcosim.agents.aggregation.turns import Answer, Turns, suits_kernel
 from flexcosim.agents.solving.modes import solve_exclusive
 from flexcosim.agents.solving.problem import Solution
 from flexcosim.agents.solving.solver import Solver
@@ -25,9 +28,9 @@ from flexcosim.protocols.hierarchy.messages import (
     ProfileRequest,
     Prognosis,
     RestartRequest,
+    Valuation,
 )
 from flexcosim.protocols.hierarchy.rounds import (
-    BURNING,
     collect_offers,
     place_orders,
     withdraw_offers,
@@ -36,13 +39,18 @@ from flexcosim.protocols.wire import Floats, Message
 
 # How hard each profile of an inner offer is held to the baseline, in price scales over the range.
 _LADDER = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
+_INNER_PRECISION = 0.1  # a ladder's rungs are further apart than its errors
+
+_Rung = tuple[
+    float, float, bool
+]  # its weight, how far it heeds the price, and if it keeps its share
 
 
 @dataclass(frozen=True)
 class _Profile:
     """What lies behind one offered profile. It never leaves the aggregator."""
 
-    devices_mw: Floats
+    devices_mw: Floats | None  # unless `Answers` has it
     weights: dict[str, Floats]  # of the children's profiles
     power_mw: Floats
     cost: float
@@ -65,29 +73,46 @@ class _ByProfiles(Method):
         for share, profile in mix:
             for name, theirs in profile.weights.items():
                 weights[name][: theirs.size] += share * theirs
-        self._follow(np.sum([share * profile.devices_mw for share, profile in mix], axis=0))
-        return place_orders(self.children.orders_by(weights, order.converged))
+        self._follow(order.values)
+        return place_orders(self.children.orders_by(weights, order.converged, order.gap))
 
-    def _follow(self, devices_mw: Floats) -> None:
-        self.pool.plan_mw = devices_mw
+    def _follow(self, shares: Floats) -> None:
+        self.pool.plan_mw = self._mean(shares)
+
+    def _mean(self, shares: Floats) -> Floats:
+        mean = np.zeros(self.pool.plan_mw.shape)
+        for share, profile in zip(shares, self._profiles, strict=False):
+            mean += share * profile.devices_mw
+        return mean
 
     def _profile(self, solution: Solution) -> _Profile:
         cost = solution.objective - solution.cost_of("miss")
         weights = self.children.weights(solution)
         return _Profile(self.pool.devices_in(solution), weights, solution["power"], cost)
 
-    def _offer(self, profiles: list[_Profile], unsettled: float = 0.0) -> ProfileOffer:
+    def _offer(
+        self, profiles: list[_Profile], unsettled: float = 0.0, bound: float = -np.inf
+    ) -> ProfileOffer:
         self._profiles += profiles
         return ProfileOffer(
             power_mw=np.array([profile.power_mw for profile in profiles]),
             cost=np.array([profile.cost for profile in profiles]),
             range_mw=self._range_mw,
             unsettled=unsettled,
+            bound=bound if np.isfinite(bound) else None,
         )
 
 
 class Exact(_ByProfiles):
     """Starts from the baseline, and adds a profile in each round."""
+
+    def __init__(self, pool: Pool, children: Sequence[str], request: OfferRequest) -> None:
+        super().__init__(pool, children, request)
+        self._whole = pool
+        self._own: Exact | None = None
+        if children and suits_kernel(pool):
+            self.pool, devices = pool.split()
+            self.names, self._own = [*children, OWN], Exact(devices, (), request)
 
     @classmethod
     def collect(
@@ -98,20 +123,29 @@ class Exact(_ByProfiles):
 
     def offer(self) -> Conversation[Message]:
         own = self.pool
-        self.children = yield from self.collect(
-            self.names, self.request, own.periods, own.stores.hours
-        )
+        collecting = self.collect(self.names, self.request, own.periods, own.stores.hours)
+        self.children = yield from with_own(collecting, self._own)
         self._queries = deque[ProfileRequest](maxlen=4)
         return self._start_from(own.plan_mw)
 
     def follow_up(self, message: Message) -> Conversation[Message]:
         if isinstance(message, ProfileRequest):
-            return (yield from self._answer(message))
+            return (yield from with_own(self._answer(message), self._own))
         if isinstance(message, RestartRequest):
-            self.children.restart((yield from withdraw_offers(self.names)))
+            self.children.restart((yield from with_own(withdraw_offers(self.names), self._own)))
             self.pool.fix_directions(self.pool.plan_mw, self._queries[-1].price)
             return self._start_from(self.pool.plan_mw)
         return (yield from super().follow_up(message))
+
+    def deliver(self, order: FlexOrder) -> Conversation[dict[str, Prognosis]]:
+        prognoses = yield from with_own(super().deliver(order), self._own)
+        if self._own is not None:
+            self._whole.plan_mw = self._own.pool.plan_mw
+            del prognoses[OWN]
+        return prognoses
+
+    def value(self, price: Floats) -> Conversation[Valuation]:
+        return with_own(super().value(price), self._own)
 
     def _start_from(self, devices_mw: Floats) -> ProfileOffer:
         """The present plan needs no solver: it is known that the devices can follow it."""
@@ -119,38 +153,40 @@ class Exact(_ByProfiles):
         self._profiles = []
         power, cost = self.children.first()
         power = power + devices_mw.sum(axis=0)
-        return self._offer(
-            [_Profile(devices_mw, weights, power, cost + own.cost_of(devices_mw, power))]
-        )
+        cost += own.cost_of(devices_mw, power)
+        if not self.names:
+            self._answers = Answers.of(own, Answer(devices_mw, power, cost, 0 * power))
+        return self._offer([_Profile(devices_mw, weights, power, cost)])
 
     def _answer(self, query: ProfileRequest) -> Conversation[ProfileOffer]:
-        # Without a weight the target does not matter, so the same price has the same answer.
-        repeated = not query.weight and any(
-            not last.weight and np.allclose(last.price, query.price, rtol=1e-12, atol=1e-12)
-            for last in list(self._queries)[-1:]
-        )
         self._queries.append(query)
-        goal = self.pool.aiming_at(query.target_mw, query.weight, query.price)
-        if self.names:
-            solution, unsettled = yield from self.children.refine(goal)
-            return self._offer([self._profile(solution)], unsettled)
-        if repeated and len(self._profiles) > 1:
-            return self._offer(self._profiles[-1:])
-        # A solver kept between rounds would save a sixth of the time, at 200 kB a device.
-        solver = Solver(self.children.problem(goal), goal.subject, central=True)
-        return self._offer([self._profile(solver.solve())])
+        own, children = self.pool, self.children
+        if not self.names:
+            answer, bound = self._answers.add(query)
+            return self._offer([_Profile(None, {}, answer.power_mw, answer.cost)], bound=bound)
 
-    def _follow(self, devices_mw: Floats) -> None:
+        def relaxed(priced: Solution) -> tuple[Floats, float]:
+            return own.behind_limit(query, priced["power"], own.multiplier_in(priced))
+
+        def amend(asked: ProfileRequest) -> ProfileRequest:
+            bound = {"bound_price": relaxed(children.priced)[0], "tight": query.tight}
+            return ProfileRequest(**dict(asked) | bound)
+
+        goal = own.aiming_at(query.target_mw, query.weight, query.price)
+        solution, unsettled = yield from children.refine(goal, amend)
+        price, limit_worth = relaxed(children.priced)
+        bound = own.least_cost(children.priced, price, query.tight) + children.children_bound
+        return self._offer([self._profile(solution)], unsettled, bound - limit_worth)
+
+    def _follow(self, shares: Floats) -> None:
         """A mean that would overfill a lossy battery is replaced by a plan that does not."""
         own = self.pool
-        if not own.model.can_follow(devices_mw):
-            ordered = devices_mw.sum(axis=0)
-            devices_mw = own.plan_alone(own.best_effort(ordered, own.range_mw))
-            if np.abs(devices_mw.sum(axis=0) - ordered).max() > BURNING * own.range_mw:
-                # The order counted on burning energy, so the price decides how much really pays.
-                weight = max(query.weight for query in self._queries)
-                devices_mw = own.plan_alone(own.aiming_at(ordered, weight, self._queries[-1].price))
-        own.plan_mw = devices_mw
+        own.plan_mw = self._mean(shares) if self.names else self._answers.mean(shares)
+        if not own.stores.has_modes.any() or own.model.can_follow(own.plan_mw):
+            return
+        replan = own.without_burning if self.names else self._answers.followable
+        weight = max(query.weight for query in self._queries)
+        own.plan_mw = replan(own.plan_mw, self._queries[-1].price, weight)
 
 
 class Inner(_ByProfiles):
@@ -174,27 +210,54 @@ class Inner(_ByProfiles):
         self._profiles = []
         baseline = own.model.baseline_mw.sum(axis=0) + self.children.first()[0]
         unit = request.price_scale / self._range_mw
-        if own.stores.has_modes.any():
-            guess = solve_exclusive(self._solver(baseline, unit, request.price))
-            own.fix_directions(own.devices_in(guess), request.price)
-
         # The first is the baseline, as far as the connection allows.
-        queries = [(_LADDER[-1], 0.0, False), *((step, 1.0, False) for step in _LADDER)]
+        rungs = [(_LADDER[-1] * unit, 0.0, False), *((step * unit, 1.0, False) for step in _LADDER)]
         if request.max_mw is not None:
-            queries += [(step, 1.0, True) for step in _LADDER[::2]]
-        solver, profiles = self._solver(baseline, unit, request.price), []
-        for step, heed, within_share in queries:
-            aim(solver.problem, baseline, step * unit, heed * request.price)
-            solver.problem.cost[solver.problem["share"]] = within_share * request.breach_price
+            rungs += [(step * unit, 1.0, True) for step in _LADDER[::2]]
+        climb = self._by_kernel if suits_kernel(own) and not self.names else self._by_solver
+        return self._offer(climb(rungs, baseline, unit, request.price))
+
+    def _by_solver(
+        self, rungs: list[_Rung], baseline_mw: Floats, unit: float, price: Floats
+    ) -> list[_Profile]:
+        own = self.pool
+        if own.stores.has_modes.any():
+            guess = solve_exclusive(self._solver(baseline_mw, unit, price))
+            own.fix_directions(own.devices_in(guess), price)
+        solver, profiles = self._solver(baseline_mw, unit, price), []
+        for weight, heed, within_share in rungs:
+            aim(solver.problem, baseline_mw, weight, heed * price)
+            solver.problem.cost[solver.problem["share"]] = within_share * self.request.breach_price
             solution = solver.solve()
             profile = self._profile(solution)
             profiles.append(replace(profile, cost=profile.cost - solution.cost_of("share")))
-        return self._offer(profiles)
+        return profiles
+
+    def _by_kernel(
+        self, rungs: list[_Rung], baseline_mw: Floats, unit: float, price: Floats
+    ) -> list[_Profile]:
+        own = self.pool
+        plan = own.model.baseline_mw
+        answer = start = Answer(plan, baseline_mw, own.breach_cost(baseline_mw), 0 * price)
+        if own.stores.has_modes.any():
+            query = ProfileRequest(price=price, target_mw=baseline_mw, weight=unit)
+            own.fix_directions(Turns(own).answer(query, start, _INNER_PRECISION).devices_mw, price)
+        lowest, highest = (np.clip(mw, own.min_mw, own.max_mw) for mw in self._share_mw())
+        turns, profiles = Turns(own), []
+        for weight, heed, within_share in rungs:
+            query = ProfileRequest(price=heed * price, target_mw=baseline_mw, weight=weight)
+            limits = (lowest, highest) if within_share else None
+            answer = turns.answer(query, answer, _INNER_PRECISION, limits)
+            profiles.append(_Profile(answer.devices_mw, {}, answer.power_mw, answer.cost))
+        return profiles
+
+    def _share_mw(self) -> tuple[Floats, Floats]:
+        request, unlimited = self.request, np.full(self.pool.periods, np.inf)
+        lowest = -unlimited if request.min_mw is None else request.min_mw
+        return lowest, unlimited if request.max_mw is None else request.max_mw
 
     def _solver(self, baseline_mw: Floats, weight: float, price: Floats) -> Solver:
         goal = self.pool.aiming_at(baseline_mw, weight, price)
-        problem, unlimited = self.children.problem(goal), np.full(price.size, np.inf)
-        lowest = -unlimited if self.request.min_mw is None else self.request.min_mw
-        highest = unlimited if self.request.max_mw is None else self.request.max_mw
-        limit_softly(problem, problem["power"], lowest, highest, 0.0, "share")
+        problem = self.children.problem(goal)
+        limit_softly(problem, problem["power"], *self._share_mw(), 0.0, "share")
         return Solver(problem, goal.subject)
