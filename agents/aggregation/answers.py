@@ -121,5 +121,7 @@ class SolverAnswers(Answers):
 
 def _same(query: ProfileRequest, last: ProfileRequest) -> bool:
     """Without a weight the target does not matter, so the same prices have the same answer."""
-    prices = ([q.price, q.price if q.bound_price is None else q.bound_price] for q in (query, last))
-    return not query.weight and not last.weight and np.allclose(*prices, rtol=1e-12, atol=0)
+    now, then = (
+        [q.price, q.price if q.bound_price is None else q.bound_price] for q in (query, last)
+    )
+    return not query.weight and not last.weight and np.allclose(now, then, rtol=1e-12, atol=0)

@@ -11,6 +11,7 @@ own part is at its least at the plan that gave the prices. Their sum is a Lagran
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -32,6 +33,7 @@ from flexcosim.protocols.wire import Floats, Ints
 _OUTSIDE_STIFFNESS = 4.0
 _QUERY_WEIGHT = 0.1
 _IDLE_ROUNDS = 8  # after which an unused profile leaves the parent's problem
+_BATCH = 100
 _CLOSE = 10.0  # tolerances: a gap from which tighter bounds may end the rounds
 
 Amend = Callable[[ProfileRequest], ProfileRequest]
@@ -78,7 +80,7 @@ class Hulls(Children):
     def ranges_mw(self) -> dict[str, float]:
         return {name: hull.range_mw for name, hull in self._hulls.items()}
 
-    @property
+    @cached_property
     def range_mw(self) -> float:
         return sum(hull.range_mw for hull in self._hulls.values())
 
@@ -89,14 +91,22 @@ class Hulls(Children):
         return power, float(sum(hull.cost[0] for hull in hulls))
 
     def attach(self, problem: Problem) -> list[Ints]:
-        powers = []
-        for name, hull in self._hulls.items():
+        # In batches, since a problem copies all that it has whenever it grows.
+        names = list(self._hulls)
+        for first in range(0, len(names), _BATCH):
+            problem.include("", self._model(names[first : first + _BATCH]))
+        return [problem[f"child/{name}/power"] for name in names]
+
+    def _model(self, names: list[str]) -> Problem:
+        problem = Problem()
+        for name in names:
+            hull = self._hulls[name]
             at, active = f"child/{name}", hull.active
             weights = problem.add_variables(f"{at}/weights", active.size, 0, cost=hull.cost[active])
             problem.add_terms(problem.add_rows(f"{at}/mean", 1, 1), weights)
-            powers.append(problem.add_variables(f"{at}/power", self.periods))
+            power = problem.add_variables(f"{at}/power", self.periods)
             rows = problem.add_rows(f"{at}/hull", self.periods)
-            problem.add_terms(rows, powers[-1])
+            problem.add_terms(rows, power)
             problem.add_terms(rows, weights[:, None], -hull.power_mw[active])
             if self._outside and hull.price is not None:
                 stiffness = _OUTSIDE_STIFFNESS * self.request.price_scale / hull.range_mw
@@ -104,7 +114,7 @@ class Hulls(Children):
                     f"{at}/outside", self.periods, cost=-hull.price, curvature=stiffness
                 )
                 problem.add_terms(rows, outside, -1)
-        return powers
+        return problem
 
     def weights(self, solution: Solution) -> dict[str, Floats]:
         """For each child, a weight for every profile that it has ever offered."""

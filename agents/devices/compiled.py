@@ -61,7 +61,8 @@ class CompiledStores:
 
         if model.profiles != 1:
             raise ValueError("the kernel plans one profile, and no reserve")
-        stores, self._subject, self._kernel = model.directed or model.stores, subject, kernel
+        stores, self._subject = model.directed or model.stores, subject
+        self._take_turns = kernel.take_turns
         self._hours, self._end_price = float(stores.hours), float(model.end_price)
         self._shape = stores.shape
         parts = [narrowed(getattr(stores, name)) for name in kernel.FIELDS]
@@ -92,7 +93,7 @@ class CompiledStores:
         aim = terms, float(cost.breach_price), np.array(total_mw, float)
 
         def run(team: int) -> int:
-            return self._kernel.take_turns(*fleet, *aim, team, teams, plan_mw, costs, moved[team])
+            return self._take_turns(*fleet, *aim, team, teams, plan_mw, costs, moved[team])
 
         if teams == 1 or (threads := min(teams, _threads())) == 1:
             stuck = max(map(run, range(teams)))

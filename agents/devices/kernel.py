@@ -14,7 +14,7 @@ Importing this module loads numba. `CompiledStores` does so when it is first use
 
 import warnings
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
@@ -46,22 +46,21 @@ _SOLVED, _INFEASIBLE, _NO_ROOM = range(3)
 
 def _compiled(function: Callable[P, R]) -> Callable[P, R]:
     """numba caches beside this file, or in the user's cache folder if that is read-only."""
-    compile_with = numba.njit
     try:
-        found = compile_with(cache=True, nogil=True, error_model="numpy")(function)
+        found = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
     except RuntimeError:
         warnings.warn(
             "the device kernel is compiled anew in each process, since no cache folder can be "
             "written. Set NUMBA_CACHE_DIR to one.",
             stacklevel=1,
         )
-        found = compile_with(nogil=True, error_model="numpy")(function)
+        found = numba.njit(nogil=True, error_model="numpy")(function)
     return cast(Callable[P, R], found)
 
 
 def _inlined(function: Callable[P, R]) -> Callable[P, R]:
     """Part of a compiled function. Without reference counts, since it allocates nothing."""
-    options = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
+    options: dict[str, Any] = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
     return cast(Callable[P, R], numba.jit(nopython=True, error_model="numpy", **options)(function))
 
 

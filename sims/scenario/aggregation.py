@@ -31,7 +31,7 @@ class Aggregation(Table):
         "similar", description="Under `grouped`, how power-to-energy ratios are put together."
     )
     tolerance: Positive = Field(
-        1e-4, description="`exact` stops when a round gains less than this share of the objective."
+        1e-4, description="`exact` stops when its proven gap is within this share of the objective."
     )
     max_rounds: Annotated[int, Field(ge=1)] = Field(
         100, description="After this many, `exact` is flagged and orders the best plan so far."

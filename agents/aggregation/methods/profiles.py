@@ -39,7 +39,8 @@ from flexcosim.protocols.wire import Floats, Message
 
 # How hard each profile of an inner offer is held to the baseline, in price scales over the range.
 _LADDER = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
-_INNER_PRECISION = 0.1  # a ladder's rungs are further apart than its errors
+_INNER_PRECISION = 1e-3
+_ONE_PASS = 50  # devices, from which the later ones make up for the first, unless a limit ties them
 
 _Rung = tuple[
     float, float, bool
@@ -244,10 +245,12 @@ class Inner(_ByProfiles):
             own.fix_directions(Turns(own).answer(query, start, _INNER_PRECISION).devices_mw, price)
         lowest, highest = (np.clip(mw, own.min_mw, own.max_mw) for mw in self._share_mw())
         turns, profiles = Turns(own), []
+        many = len(plan) >= _ONE_PASS and not own.limited
         for weight, heed, within_share in rungs:
             query = ProfileRequest(price=heed * price, target_mw=baseline_mw, weight=weight)
             limits = (lowest, highest) if within_share else None
-            answer = turns.answer(query, answer, _INNER_PRECISION, limits)
+            precision = 1.0 if many and not within_share else _INNER_PRECISION
+            answer = turns.answer(query, answer, precision, limits)
             profiles.append(_Profile(answer.devices_mw, {}, answer.power_mw, answer.cost))
         return profiles
 
