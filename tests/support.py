@@ -12,6 +12,7 @@ from flexcosim.sims.plant.site import Site
 from flexcosim.sims.scenario.load import load
 
 ROOT = Path(__file__).parent.parent
+BRIEF = {"forecasts.lookahead_hours": 0.5}  # for a few PTUs of a large example
 
 
 def blocks(page, language):

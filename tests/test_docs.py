@@ -39,7 +39,7 @@ def test_the_commands_run_on_a_short_horizon(page, tmp_path, monkeypatch):
         (tmp_path / name).write_text(text)
     for words in commands(page):
         if words[0] in ("run", "study", "compare", "sweep"):
-            words += ["--set", "time.periods=3"]
+            words += ["--set", "time.periods=3", "--set", "forecasts.lookahead_hours=0.5"]
         if words[0] in ("compare", "sweep"):
             words += ["--workers", "1"]
         result = CliRunner().invoke(app, words)

@@ -69,6 +69,12 @@ class Children(ABC):
         yield from ()
         return Solver(self.problem(goal), goal.subject, central=True).solve()
 
+    def confirm(
+        self, goal: Goal, plan: Solution
+    ) -> Conversation[tuple[Solution, dict[str, Prognosis]]]:
+        """Order a plan that was made for `goal` elsewhere, or in earlier rounds."""
+        return self.order(plan)
+
     def order(self, solution: Solution) -> Conversation[tuple[Solution, dict[str, Prognosis]]]:
         self.priced = solution
         self.ordered = self.orders(solution)

@@ -26,7 +26,7 @@ from flexcosim.protocols.hierarchy.messages import (
     ProfileRequest,
     Prognosis,
 )
-from flexcosim.protocols.hierarchy.rounds import Progress, negotiate_orders, refine
+from flexcosim.protocols.hierarchy.rounds import BURNING, Progress, negotiate_orders, refine
 from flexcosim.protocols.wire import Floats, Ints
 
 # Both in units of the price scale over a child's range.
@@ -195,6 +195,9 @@ class Hulls(Children):
         yield from refine(planner)
         return planner.plan, planner.unsettled
 
+    def slack(self, plan: Solution) -> float:
+        return self.gap if np.isfinite(self.gap) else plan.slack
+
     def price_at(self, name: str, above: Floats) -> Floats:
         found = self._hulls[name].price
         return found if self._rounds and found is not None else above
@@ -219,6 +222,16 @@ class GrowingHulls(Hulls):
 
     def improve(self, goal: Goal) -> Conversation[Solution]:
         return (yield from self.refine(goal))[0]
+
+    def confirm(
+        self, goal: Goal, plan: Solution
+    ) -> Conversation[tuple[Solution, dict[str, Prognosis]]]:
+        """More rounds are spent only if the plan has counted on burning energy."""
+        _, told = yield from self.order(plan)
+        missed = {n: np.abs(told[n].power_mw - self.ordered[n].power_mw).max() for n in told}
+        if all(missed[name] < BURNING * mw for name, mw in self.ranges_mw.items()):
+            return plan, told
+        return (yield from self.procure(goal))
 
     def procure(self, goal: Goal) -> Conversation[tuple[Solution, dict[str, Prognosis]]]:
         planner = _Planner(self, goal)

@@ -48,7 +48,10 @@ def protect(protection: Protection, reply: Message, hours: float) -> Message:
         case Prognosis(power_mw=power):
             return Prognosis(**dict(reply) | {"power_mw": changed(power)})
         case ProfileOffer(power_mw=profiles):
-            return ProfileOffer(**dict(reply) | {"power_mw": [changed(p) for p in profiles]})
+            told = np.array([changed(power) for power in profiles])
+            if np.array_equal(told, profiles):
+                return reply
+            return ProfileOffer(**dict(reply) | {"power_mw": told, "bound": None})
         case FlexOffer(offers=offers):
             return FlexOffer(**dict(reply) | {"offers": tuple(map(moved, offers))})
         case BidCurve():

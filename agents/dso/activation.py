@@ -131,7 +131,9 @@ class Activator:
         if not names:
             return planned
         try:
-            plan, told = yield from (children.order(planned) if planned else children.procure(goal))
+            plan, told = yield from (
+                children.confirm(goal, planned) if planned else children.procure(goal)
+            )
             self._expect(told)
             self.slack = children.slack(plan)
             congestion = self._limits.congestion_price(children.priced)[: len(names)]

@@ -15,7 +15,7 @@ from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.protocols.bus import Conversation, ProtocolError, Unanswered
 from flexcosim.protocols.local.messages import GridForecast
 from flexcosim.protocols.market.day_admm import natural_rho
-from flexcosim.protocols.market.day_messages import DayOffer, DaySignal, DaySolution
+from flexcosim.protocols.market.day_messages import DayAward, DayOffer, DaySignal, DaySolution
 from flexcosim.protocols.wire import Floats, Ints
 
 # How hard each profile of an offer is held to the baseline, in natural penalties.
@@ -35,15 +35,15 @@ class DayTrader:
         if self._free.size:
             add_units(self._units, units, day, state, hours)
         self._disclosed: Problem | None = None
-        self._proposed = False
+        self._proposal: Solution | None = None
 
     def open(self) -> Conversation[None]:
         yield from self._activator.collect(self._day, self._positions)
         self._import = self._activator.import_model()
 
     def propose(self, signal: DaySignal) -> Conversation[Floats]:
-        self._proposed = True
-        return (yield from self._improve(signal))["import"]
+        self._proposal = yield from self._improve(signal)
+        return self._proposal["import"]
 
     def offer(self, baseline_mw: Floats) -> Conversation[DayOffer]:
         """Its answers to the expected price, from timid to bold."""
@@ -66,11 +66,14 @@ class DayTrader:
 
     def close(self, terms: DaySignal | DaySolution) -> Conversation[Floats | None]:
         """Make the orders firm. Returns the outputs that were planned for the units, if any."""
-        price, planned = terms.price[0], None
+        price = terms.price[0]
         if isinstance(terms, DaySignal):
-            for _ in range(0 if self._proposed else _ROUNDS_A_PROFILE):
+            planned = self._proposal if isinstance(terms, DayAward) else None
+            for _ in range(0 if planned else _ROUNDS_A_PROFILE):
                 yield from self._improve(terms)
             goal = self._goal_of(terms)
+            # Virtual batteries and units may still charge and discharge at once in a proposal.
+            planned = planned if planned and not planned.problem.exclusive.size else None
         elif self._disclosed is None:
             raise ProtocolError("a planner's solution came for a day that was not disclosed")
         else:

@@ -93,7 +93,7 @@ def negotiate_orders(planner: Planner, procedure: Procedure) -> Conversation[dic
 
 
 def _converge(planner: Planner, procedure: Procedure) -> Conversation[bool]:
-    """Only where a child gives no bound, as under noise, must estimates do."""
+    """Only where a child gives no bound, as under a user's protection, must estimates do."""
     recent = deque[float](maxlen=_CALM_ROUNDS)
     for _ in range(procedure.max_rounds if planner.ranges_mw else 0):
         progress = yield from refine(planner)

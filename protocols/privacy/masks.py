@@ -128,7 +128,7 @@ class Group:
                 blank = {"target_mw": 0 * target, "weight": weight * offered.range_mw}
                 request = ProfileRequest(**dict(request) | blank)
             case FlexOrder(power_mw=total):
-                request = FlexOrder(**dict(request) | {"power_mw": 0 * total})
+                request = FlexOrder(**dict(request) | {"power_mw": 0 * total, "gap": None})
             case Activation(flexibility_mw=wanted):
                 request = Activation(flexibility_mw=0.0)
                 if offered.bands is not None:

@@ -45,11 +45,14 @@ def make_prices(scenario: Scenario, draws: Draws, buys_reserve: bool) -> Outside
 
 
 def find_price_unit(scenario: Scenario, horizon: Horizon) -> float:
-    """From the mean size of the wholesale price or of the Gencos' bids, whichever is larger."""
-    draws = Draws(horizon, scenario.seed, 0.0)
+    """From the mean size of the wholesale price or of the Gencos' bids, whichever is larger.
+
+    Only the first day counts, so that a longer run leaves its earlier days as they were.
+    """
+    draws, day = Draws(horizon, scenario.seed, 0.0), horizon.days()[0]
 
     def size(*series: Series | None) -> float:
-        given = [np.abs(draws.series(one, "")).mean() for one in series if one is not None]
+        given = [np.abs(draws.series(one, "")[day]).mean() for one in series if one is not None]
         return float(np.mean(given)) if given else 0.0
 
     bids = [genco.bid for genco in scenario.tso.gencos] if scenario.tso else []

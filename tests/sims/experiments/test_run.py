@@ -8,9 +8,9 @@ import pytest
 import flexcosim
 from flexcosim.agents.aggregator.agent import Aggregator
 from flexcosim.protocols.market.messages import Activation
-from support import small_system
+from support import BRIEF, small_system
 
-EVENING = {"time.start": "2025-05-14T23:00", "time.periods": 8}
+EVENING = {"time.start": "2025-05-14T23:00", "time.periods": 8, **BRIEF}
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +38,12 @@ def test_the_demo_day_is_sound_and_worth_looking_at():
 
 def test_negative_prices_break_nothing():
     prices = [20, -5, -40, -150, -150, -60, 0, 30]
-    overrides = {"time.start": "2024-07-04T12:00", "time.periods": 8, "prices.energy": prices}
+    overrides = {
+        "time.start": "2024-07-04T12:00",
+        "time.periods": 8,
+        "prices.energy": prices,
+        **BRIEF,
+    }
     results = flexcosim.run("demo", overrides=overrides)
     assert_sound(results.summary)
     assert results.tables["market"].price.min() < -100
@@ -85,6 +90,8 @@ def test_schemes_and_agent_order_meet_the_same_world(evening):
 )
 def test_a_change_to_the_future_leaves_earlier_decisions(first_changed, change):
     base = {**EVENING, "prices.energy": 70, "tso.wind.wind.profile": 0.5}
+    if first_changed == 5:  # these are forecasts, which whoever looks ahead is meant to heed
+        base["forecasts.lookahead_hours"] = 0
     before, after = (flexcosim.run("demo", overrides=base | keys).tables for keys in ({}, change))
     last_same = min(first_changed - 1, after["market"].ptu.max())
     for name in ("messages", "units", "devices", "ledger"):
@@ -98,7 +105,7 @@ def test_the_meters_expose_a_party_that_does_not_deliver(monkeypatch):
     monkeypatch.setattr(
         Aggregator, "_activate", lambda self, _: honest(self, Activation(flexibility_mw=-9))
     )
-    overrides = {"time.start": "2025-05-14T19:00", "time.periods": 1}
+    overrides = {"time.start": "2025-05-14T19:00", "time.periods": 1, **BRIEF}
     results = flexcosim.run("demo", scheme="tso-only", overrides=overrides)
     assert results.summary["balance_error_mw"] > 1
     assert {"voltage_pu", "rating_mva"} <= set(results.tables["violations"].limit)
