@@ -3,7 +3,7 @@
 from functools import cache
 
 import flexcosim
-from support import small_system
+from support import BRIEF, small_system
 
 MARKUP = '<img src=x onerror="alert(1)"><b>%{y}&lt;$x'
 DESCRIPTION = "</title></script><script>alert(2)</script>"
@@ -11,7 +11,7 @@ DESCRIPTION = "</title></script><script>alert(2)</script>"
 
 @cache
 def demo():
-    keys = {"time.start": "2025-05-14T12:00:00", "time.periods": 4}
+    keys = {"time.start": "2025-05-14T12:00:00", "time.periods": 4, **BRIEF}
     return flexcosim.run("demo", overrides=keys)
 
 

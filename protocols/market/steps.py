@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.market.messages import BidCurve
 from flexcosim.protocols.wire import Floats
 
@@ -26,7 +27,7 @@ class Steps:
         mw, cost = self.mw[offered][order], self.cost[offered][order]
         if most is None or not mw.size:
             return mw, cost
-        levels, group = np.unique(cost, return_inverse=True)
+        levels, group = np.unique(_ticks(cost), return_inverse=True)
         if levels.size > most:
             # Cut at the widest price gaps, where merging would blur the curve most.
             cuts = np.sort(np.argsort(np.diff(levels), kind="stable")[levels.size - most :])
@@ -36,7 +37,7 @@ class Steps:
 
     def fill(self, wanted_mw: float) -> Floats:
         """What each step gives to an order: in merit order, and in proportion at equal cost."""
-        _, group = np.unique(self.cost, return_inverse=True)
+        _, group = np.unique(_ticks(self.cost), return_inverse=True)
         total = np.bincount(group, self.mw)
         taken = np.clip(wanted_mw - (total.cumsum() - total), 0, total)
         share: Floats = (taken / np.where(total > 0, total, 1))[group]
@@ -52,3 +53,8 @@ def bid_value(curve: BidCurve, flexibility_mw: float) -> float:
     ):
         value += sign * float(np.clip(sign * flexibility_mw - (mw.cumsum() - mw), 0, mw) @ price)
     return value
+
+
+def _ticks(cost: Floats) -> Floats:
+    """Costs that differ by rounding alone are equal, in whatever currency."""
+    return np.round(cost / price_unit(), 7)

@@ -148,7 +148,8 @@ class DeviceRun:
         """As the meters do: they value all that a fleet holds, unless its type says otherwise."""
         last, price = self._days[-1], self._system.end_price
         all_of_it = self._by_device([type(f).worth_mwh is Fleet.worth_mwh for f in self._fleets])
-        share = np.where(all_of_it[last.rows], 1.0, self._kept(last.ptus, stores))
+        holds = stores.has_state | (stores.keeps_energy[:, 0] > 0)
+        share = np.where(all_of_it[last.rows], holds, self._kept(last.ptus, stores))
         self._problem.cost[last.energy[:, -1]] -= price * share
         first = sum(fleet.worth_mwh(0, fleet.initial_state).sum() for fleet in self._fleets)
         self._problem.add_variables(f"{self._name}/first_worth", 1, 1, 1, price * first)

@@ -1,6 +1,7 @@
 """Wen et al.: the activation, its prices and payments, and the delivery of its reserve."""
 
 import copy
+from datetime import time
 
 import numpy as np
 import pytest
@@ -295,3 +296,30 @@ def test_a_power_factor_makes_a_line_limit_bind_sooner():
     assert study(scenario).tables["schedule"].reference_mw.item() == pytest.approx(0.4, abs=1e-6)
     scenario["tso"]["gencos"][0] |= {"bid": -500}
     assert flexcosim.run(scenario).tables["lines"].loading.max() == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize("bus", [3, 22])
+def test_a_line_holds_whatever_the_power_factors_on_and_off_its_branch(bus):
+    evs = {
+        "count": 20,
+        "arrival": time(0),
+        "departure": time(4),
+        "power_kw": 22,
+        "expected_kwh": 20,
+    }
+    battery = {"power_mw": 0.01, "capacity_mwh": 0.02}
+    scenario = {
+        "format": 1,
+        "time": {"start": "2024-01-02", "periods": 4, "ptu_minutes": 60},
+        "prices": {"energy": [10, 20, 30, 40]},
+        "dsos": [{"name": "dso", "grid": "case33bw", "load_profile": 0.2}],
+        "aggregators": [
+            {"name": "depot", "parent": "dso", "bus": 22, "power_factor": 0.85, "evs": [evs]},
+            {"name": "other", "parent": "dso", "bus": bus, "batteries": [battery]},
+        ],
+    }
+    scenario["dsos"][0]["line_limits"] = [{"from": 21, "to": 22, "mva": 0.18}]
+    results = flexcosim.study("activation", scenario)
+    assert results.tables["violations"].empty
+    taken = results.tables["orders"].query("aggregator == 'depot'").delivered_mw
+    assert taken.iloc[0] == pytest.approx(0.85 * (0.18 - 0.02), rel=0.08)

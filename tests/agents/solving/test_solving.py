@@ -75,3 +75,25 @@ def test_stacked_and_repeated_problems_keep_their_names():
     solution = Solver(shipped, "stack").solve()
     assert solution["two/x"] == pytest.approx(np.array([[4, 3, 2], [4, 2, 1]]))
     assert solution.values[blocks["one"].columns] == pytest.approx([4, 3, 2])
+
+
+@pytest.mark.parametrize(("crossing", "solvable"), [(1e-12, True), (1e-3, False)])
+def test_a_row_whose_bounds_cross_is_not_dropped(crossing, solvable):
+    problem = Problem()
+    x = problem.add_variables("x", 4, [1, 1, 0, 0], [1, 1, 1, 0], cost=[0, 0, -1, 0])
+    problem.add_cones(*x[:, None])
+    problem.add_terms(problem.add_rows("half", 1, 0.5 + crossing, 0.5), x[2])
+    if solvable:
+        assert Solver(problem, "it").solve()["x"][2] == pytest.approx(0.5, abs=1e-6)
+    else:
+        with pytest.raises(Infeasible):
+            Solver(problem, "it").solve()
+
+
+def test_a_lazy_row_holds_and_has_its_dual():
+    problem = Problem()
+    x = problem.add_variables("x", 2, 0, 5, cost=[-3, -1])
+    problem.lazy = problem.add_rows("most", 2, -np.inf, [2, 9])
+    problem.add_terms(problem.lazy, x)
+    found = Solver(problem, "it").solve()
+    assert (found["x"].tolist(), found.dual("most").tolist()) == ([2, 5], [-3, 0])

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import flexcosim
-from flexcosim.extend import Fleet, Inference, Method, Scheme, register
+from day_cases import two_hours
+from flexcosim.extend import BidCurve, Fleet, Inference, Method, Protection, Scheme, register
 from support import blocks, random_market, random_tree, small_system
 
 
@@ -92,3 +93,29 @@ def test_an_installed_package_is_found_by_the_command(tmp_path):
     sold = json.loads(printed)["dso_flexibility_mwh"]
     assert sold == pytest.approx(whole.summary["dso_flexibility_mwh"] / 2, rel=1e-3)
     assert sold > 0
+
+
+def test_a_protection_of_ones_own_changes_what_the_parent_hears():
+    class Rounded(Protection):
+        def __init__(self, step_mw=0.25):
+            self.step_mw = step_mw
+
+        def profile(self, power_mw):
+            return self.step_mw * (power_mw / self.step_mw).round()
+
+        def bids(self, curve):
+            return BidCurve.without_steps(0.0)
+
+    register("protection", "rounded", Rounded)
+    scenario = two_hours(energy=[20, 80])
+    own = [{"name": "rounded", "parameters": {"step_mw": 0.75}}]
+    results = flexcosim.run(scenario | {"protections": {"own": own}})
+    heard = results.tables["aggregators"]
+    assert heard.scheduled_mw.tolist() == pytest.approx([0.75, -0.75])
+    assert heard.power_mw.tolist() == pytest.approx([1, -1], abs=1e-5)
+    assert not heard.offered_up_mw.any()
+    assert results.summary["balance_error_mw"] < 1e-5
+    found = flexcosim.compare(scenario, schemes=["admm"], protections=["rounded"], workers=1)
+    assert found.tables["comparison"].protection.tolist() == ["none", "rounded"]
+    with pytest.raises(flexcosim.InputError, match='cannot be built as "rounded"'):
+        flexcosim.run(scenario | {"protections": {"own": [own[0] | {"parameters": {"x": 1}}]}})

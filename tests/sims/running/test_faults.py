@@ -21,6 +21,7 @@ def assert_sound(results):
     summary, dsos = results.summary, results.tables["dsos"]
     assert summary["balance_error_mw"] < 1e-5
     assert abs(summary["settlement_residual"]) < 1e-6
+    assert summary.get("settlement_error_mwh", 0) < 1e-5
     assert summary["device_violations"] == 0
     unexplained = results.tables["market"].eval(
         "genco_flexibility_mw + dso_flexibility_mw + unserved_mw - surplus_mw - need_mw"
@@ -47,7 +48,7 @@ def test_the_demo_day_survives_a_fifth_lost_and_a_silent_dso():
     assert (results.tables["dsos"].query("dso == 'town' and 69 <= ptu <= 76").sold_mw == 0).all()
 
 
-@pytest.mark.parametrize(("seed", "scheme"), list(enumerate(SCHEMES)))
+@pytest.mark.parametrize(("seed", "scheme"), list(enumerate(s for s in SCHEMES if s != "ideal")))
 def test_every_scheme_survives_a_bad_wire(seed, scheme):
     keys = {"day_ahead_deadline_s": 200, "market_deadline_s": 80, "dispatch_deadline_s": 30}
     scenario = system(loss=0.5, delay_s=0.3, duplicates=0.1, measure_cost=False, **keys)

@@ -349,3 +349,11 @@ LATE_BAND = {"start": time(5), "end": time(6), "min_c": 45, "max_c": 46}
 def test_bad_input_is_refused_by_its_place(changes, message):
     with pytest.raises(flexcosim.InputError, match=message):
         study(one_fsp(24, request_error_mw=0.1, **HEATED), **changes)
+
+
+def test_without_a_request_no_policy_leaves_anything_unserved():
+    """At these prices it pays to have the building warm at 08:00, where C3 wants just 24 C."""
+    keys = {"assessment.requests_mw": [0], "fsps.fsp.purchases": []}
+    keys |= {"prices.energy": [10.0] * 32 + [200.0] * 64}
+    found = flexcosim.study("portfolio", "gusain", overrides=keys)
+    assert found.tables["fsp_cases"].eufe_mwh.tolist() == pytest.approx([0, 0, 0], abs=1e-7)

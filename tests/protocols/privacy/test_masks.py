@@ -1,4 +1,4 @@
-"""Masks hide the parts and keep the sum. Noise has the stated size, and its budget adds up."""
+"""Masks hide the parts and keep the sum, also when children fall silent."""
 
 import json
 
@@ -7,18 +7,19 @@ import pytest
 
 import flexcosim
 from flexcosim.protocols.hierarchy.messages import Prognosis, PrognosisRequest
-from flexcosim.protocols.privacy.masks import Mask, unmasked_sum
+from flexcosim.protocols.privacy.masks import Mask, MaskKeys, public_key, unmasked_sum
 from flexcosim.protocols.privacy.messages import GroupRequest
-from flexcosim.protocols.privacy.noise import Noise, NoiseRules
+from flexcosim.sims.report.cautions import cautions
 from support import random_devices, random_market, small_system
 
 
 def test_masks_cancel_in_the_sum_alone():
-    keys, parts = [11, 22, 33], np.random.default_rng(0).normal(size=(3, 500))
+    secrets, parts = {"a": 11, "b": 22, "c": 33}, np.random.default_rng(0).normal(size=(3, 500))
+    public = {name: public_key(secret) for name, secret in secrets.items()}
 
     def hidden(turn):
-        told = GroupRequest(request=PrognosisRequest(), turn=turn)
-        masks = (Mask((keys[i], keys[i - 1])) for i in range(3))
+        told = GroupRequest(request=PrognosisRequest(), turn=turn, members=tuple(secrets))
+        masks = (Mask(name, MaskKeys(secret, public)) for name, secret in secrets.items())
         return [
             m.hide(told, Prognosis(power_mw=p)).fields for m, p in zip(masks, parts, strict=True)
         ]
@@ -29,16 +30,17 @@ def test_masks_cancel_in_the_sum_alone():
     assert (hidden(1)[0]["power_mw"] != hidden(2)[0]["power_mw"]).all()
 
 
-def block(days=1, **protections):
+def block(flats=3, **protections):
     rng = np.random.default_rng(3)
     scenario = small_system(weather={"outdoor_c": 5}, protections=protections)
-    scenario["time"] = {"start": "2024-01-02T12:00:00", "periods": 12 * days, "ptu_minutes": 60}
+    scenario["time"] = {"start": "2024-01-02T12:00:00", "periods": 12, "ptu_minutes": 60}
     scenario["prices"] = {"energy": {"synthetic": "price"}, "reserve_up": 8, "reserve_down": 8}
     scenario["tso"] |= {"load_error": 0.01}
+    scenario["forecasts"] = {"lookahead_hours": 2}
     scenario["dsos"][0] |= {"load_profile": 0.3}
     scenario["aggregators"] = [
         {"name": "block", "parent": "dso", "bus": 5, "max_import_mw": 0.07},
-        *({"name": f"flat{n}", "parent": "block", **random_devices(rng)} for n in range(3)),
+        *({"name": f"flat{n}", "parent": "block", **random_devices(rng)} for n in range(flats)),
     ]
     return scenario
 
@@ -64,22 +66,53 @@ def test_a_masked_tree_plans_about_as_well_and_delivers(method):
     assert set(heard.type) == {"MaskedReply"}
 
 
-def test_noise_is_laplace_with_the_sensitivity_over_epsilon():
-    noise = Noise(NoiseRules(epsilon=2.0, sensitivity_mwh=0.02, hours=0.25, periods=20_000, seed=1))
-    reply, spent = noise.release(PrognosisRequest(), Prognosis(power_mw=np.ones(20_000)))
-    scale = 0.02 / 0.25 / 2
-    assert spent == 2
-    assert np.abs(reply.power_mw - 1).mean() == pytest.approx(scale, rel=0.03)
-    assert reply.power_mw.std() == pytest.approx(2**0.5 * scale, rel=0.03)
+def test_no_child_is_told_a_total():
+    mail = (
+        flexcosim.run(block(2, masked_sums=True)).tables["messages"].query("recipient == 'flat0'")
+    )
+    told = [json.loads(body)["request"] for body in mail.query("type == 'GroupRequest'").body]
+    for field in ("target_mw", "power_mw", "flexibility_mw"):
+        values = [request[field] for request in told if field in request]
+        assert values
+        assert not np.any(values)
+    (terms,) = map(json.loads, mail.query("type == 'RecoveryTerms'").body)
+    assert set(map(float, terms["below_mw"] + terms["above_mw"])) <= {0, np.inf}
 
 
-def test_the_budget_is_epsilon_for_each_release_over_all_days():
-    results = flexcosim.run(block(days=2, epsilon=40.0), method="summed")
-    offers = results.tables["messages"].query("sender == 'flat0' and type == 'FlexOffer'")
-    assert [len(json.loads(body)["offers"]) for body in offers.body] == [1, 1]
-    # Each day a baseline, and an offer's baseline and four bounds.
-    assert results.summary["privacy_budget"] == 2 * 6 * 40
+@pytest.mark.parametrize(("silent", "goes_on"), [(3, True), (4, False)])
+def test_a_masked_sum_survives_three_silent_children_of_ten(silent, goes_on):
+    scenario = block(10, masked_sums=True)
+    del scenario["aggregators"][0]["max_import_mw"]
+    scenario["time"]["periods"], scenario["prices"] = 3, {"energy": [10, 50, 90]}
+    silences = [{"party": f"flat{n}", "start": 1, "ptus": 3} for n in range(silent)]
+    results = flexcosim.run(scenario | {"faults": {"silences": silences, "measure_cost": False}})
+    rows = results.tables["aggregators"].set_index(["aggregator", "ptu"])
+    heard = rows.loc[[f"flat{n}" for n in range(silent, 10)]].groupby("ptu").sum()
+    assert (rows.loc["block"].offered_up_mw.sum() > 0) == goes_on
+    if goes_on:
+        for column in ("scheduled_mw", "reference_mw", "offered_up_mw"):
+            assert rows.loc["block"][column].tolist() == pytest.approx(
+                heard[column].tolist(), abs=1e-7
+            )
+        assert heard.scheduled_mw[1] > heard.scheduled_mw[3] + 0.01  # they follow the price
     assert results.summary["device_violations"] == 0
+    assert results.summary["balance_error_mw"] < 1e-5
+
+
+def test_a_protection_that_guards_nobody_gets_a_warning():
+    scenario = block(1, masked_sums=True)
+    scenario["time"]["periods"] = 1
+    assert "the protection masked_sums guards nobody in this scenario" in cautions(
+        flexcosim.run(scenario)
+    )
+
+
+@pytest.mark.parametrize(("homes", "speaks"), [(2, False), (5, True)])
+def test_the_least_group_counts_owners_and_not_their_devices(homes, speaks):
+    scenario = small_system(protections={"least_group": 5})
+    scenario["aggregators"] = [{"name": "flats", "parent": "dso", "bus": 5, "homes": homes}]
+    mail = flexcosim.study("market", scenario).tables["messages"].query("not local")
+    assert ("flats" in set(mail.sender)) == speaks
 
 
 @pytest.mark.parametrize(
