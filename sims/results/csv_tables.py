@@ -1,9 +1,12 @@
 """A table as a CSV file that a spreadsheet opens safely, and that reads back exactly."""
 
+import gzip
 import re
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -14,17 +17,20 @@ _as_text = partial(re.compile(f"(^|;)(?=[{re.escape(_FORMULA_STARTS)}])").sub, r
 _as_it_was = partial(re.compile("(^|;)'").sub, r"\1")
 
 
-def write_table(table: pd.DataFrame, path: Path) -> dict[str, str]:
-    """Returns the type of each column, which reading needs."""
-    columns = {column: _DTYPES[dtype.kind] for column, dtype in table.dtypes.items()}
-    packing = {"method": "gzip", "mtime": 0, "compresslevel": 3} if path.suffix == ".gz" else None
-    _with_texts(table, columns, _as_text).to_csv(
-        path,
-        header=list(map(_as_text, columns)),
-        index=False,
-        date_format="%Y-%m-%dT%H:%M:%SZ",
-        compression=packing,
-    )
+def write_table(parts: Iterable[pd.DataFrame], path: Path) -> dict[str, str]:
+    """Writes the parts of one table in turn. Returns the type of each column, for reading."""
+    columns: dict[str, str] = {}
+    with ExitStack() as stack:
+        file: Any = stack.enter_context(path.open("wb"))
+        if path.suffix == ".gz":
+            file = stack.enter_context(gzip.GzipFile("", "wb", 3, file, mtime=0))
+        for part in parts:
+            header = not columns and list(map(_as_text, part))
+            kinds = {column: _DTYPES[dtype.kind] for column, dtype in part.dtypes.items()}
+            columns = kinds | {name: kind for name, kind in columns.items() if kind != "int64"}
+            _with_texts(part, kinds, _as_text).to_csv(
+                file, header=header, index=False, date_format="%Y-%m-%dT%H:%M:%SZ", mode="wb"
+            )
     return columns
 
 

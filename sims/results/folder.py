@@ -6,6 +6,7 @@ import platform
 import shutil
 import tomllib
 import uuid
+from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path, PureWindowsPath
@@ -16,12 +17,13 @@ import tomli_w
 
 from flexcosim.sims.errors import InputError, RunError
 from flexcosim.sims.results.csv_tables import read_table, write_table
+from flexcosim.sims.results.spool import DayTables
 from flexcosim.sims.scenario.load import Loaded
 
 FORMAT = 1
 REPORT = "report.html"
 _PACKAGES = (
-    *("flexcosim", "clarabel", "highspy", "mesa", "numpy", "pandas", "piqp"),
+    *("flexcosim", "clarabel", "highspy", "mesa", "numba", "numpy", "pandas", "piqp"),
     *("power-grid-model", "pyomo", "scipy"),
 )
 
@@ -57,11 +59,13 @@ class ResultSet:
 
     def _write(self, folder: Path) -> None:
         index = {}
-        for name, table in self.tables.items():
+        tables: Mapping[str, pd.DataFrame] = self.tables
+        for name in tables:
+            parts = tables.parts(name) if isinstance(tables, DayTables) else [tables[name]]
             file = f"{name}.csv.gz" if name == "messages" else f"{name}.csv"
             if not _is_bare(file):
                 raise InputError(f"the table {name!r} cannot be saved: its name is a path.")
-            index[name] = {"file": file, "columns": write_table(table, folder / file)}
+            index[name] = {"file": file, "columns": write_table(parts, folder / file)}
         (folder / "scenario.toml").write_text(tomli_w.dumps(self.scenario), "utf-8")
         for name, content in (
             ("summary", self.summary),

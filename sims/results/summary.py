@@ -9,8 +9,32 @@ from flexcosim.sims.results.checks import check_books
 from flexcosim.sims.results.fsps import service_summary
 from flexcosim.sims.scenario.schema import Scenario
 
+# Of each large table, the summary needs only the sums of some columns over groups of its rows.
+_SUMMED = {
+    "messages": (["local", "delivered"], ["copies", "bytes"]),
+    "ledger": (["kind", "payer", "payee"], ["mwh", "amount"]),
+    "devices": (["aggregator"], ["power_mw"]),
+    "units": (["operator", "unit"], ["output_mw"]),
+    "buses": (["operator"], ["load_mw", "unserved_mw"]),
+}
+_UNUSED = (
+    *("commitment", "dso_plans", "edif", "flexibility_prices", "fsp_distribution", "fsp_plans"),
+    *("fsp_resources", "merit_order", "nodal_prices"),
+)
+
+
+def condensed(day: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """As little of a day's tables as `summarise` needs, so that a long run need not hold them."""
+    brief = {name: table for name, table in day.items() if name not in _UNUSED}
+    for name in _SUMMED.keys() & day.keys():
+        keys, columns = _SUMMED[name]
+        groups = day[name].assign(rows=1).groupby(keys, as_index=False)
+        brief[name] = groups[[*columns, "rows"]].sum()
+    return brief | {"lines": day["lines"].groupby("operator", as_index=False)["loading"].max()}
+
 
 def summarise(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, Any]:
+    """Of `condensed` tables."""
     market, kinds, dsos = tables["market"], tables["violations"]["kind"], tables.get("dsos")
     parts = tables["costs"].groupby("part", sort=False)["cost"].sum()
 
@@ -141,7 +165,8 @@ def _reserve(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, float]:
 
 def _mishaps(tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
     found: dict[str, Any] = {}
-    if undelivered := int((~tables["messages"]["delivered"]).sum()):
+    mail = tables["messages"]
+    if undelivered := int(mail["rows"][~mail["delivered"]].sum()):
         found = {"undelivered_messages": undelivered, "fallbacks": len(tables.get("fallbacks", ()))}
     if (budget := tables.get("privacy_budget")) is not None:
         spent = float(budget.groupby("aggregator")["epsilon"].sum().max())

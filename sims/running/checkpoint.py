@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import count, takewhile
@@ -12,7 +13,7 @@ import pandas as pd
 
 from flexcosim.agents.agent import State
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.results.folder import check_target, make_result_set, read_folder
+from flexcosim.sims.results.folder import ResultSet, check_target, make_result_set, read_folder
 from flexcosim.sims.scenario.load import Loaded
 
 Frames = dict[str, pd.DataFrame]
@@ -29,23 +30,28 @@ class Checkpoint:
         scenario = self._blank.scenario if day == 0 else {}  # once, since it can be large
         replace(self._blank, summary=state, tables=tables, scenario=scenario).save(self._path(day))
 
-    def load(self) -> tuple[list[Frames], dict[str, State]]:
-        """The tables of each saved day, and the state after the last."""
-        days = [read_folder(path) for path in takewhile(Path.exists, map(self._path, count()))]
-        if not days:
-            return [], {}
-        if days[0].scenario != self._blank.scenario:
+    def load(self) -> Iterator[tuple[Frames, dict[str, State]]]:
+        """The tables of each saved day, with the state at its end."""
+        for number, path in enumerate(takewhile(Path.exists, map(self._path, count()))):
+            day = read_folder(path)
+            if not number:
+                self._check(day)
+            saved = day.summary.items()
+            yield (
+                day.tables,
+                {p: {k: np.array(v, float) for k, v in own.items()} for p, own in saved},
+            )
+
+    def _check(self, first: ResultSet) -> None:
+        if first.scenario != self._blank.scenario:
             raise InputError(
                 f"the unfinished run in {self.folder} has another scenario, seed or input file."
             )
-        if days[0].manifest["versions"] != self._blank.manifest["versions"]:
+        if first.manifest["versions"] != self._blank.manifest["versions"]:
             raise InputError(
                 f"the unfinished run in {self.folder} was made with other versions of flexcosim "
                 "or its solvers, so it would not go on as it began."
             )
-        saved = days[-1].summary.items()
-        midnight = {party: {k: np.array(v, float) for k, v in own.items()} for party, own in saved}
-        return [day.tables for day in days], dict(midnight)
 
     def _path(self, day: int) -> Path:
         return self.folder / f"day-{day + 1}"

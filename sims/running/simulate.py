@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -10,7 +10,8 @@ from flexcosim.sims.building.rules import make_procedure
 from flexcosim.sims.building.system import make_system
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.plant.fsp_checks import check_heat
-from flexcosim.sims.results.summary import balances, quiet_figures, summarise
+from flexcosim.sims.results.spool import DayTables, Spool
+from flexcosim.sims.results.summary import balances, condensed, quiet_figures, summarise
 from flexcosim.sims.running.checkpoint import Checkpoint, Frames
 from flexcosim.sims.running.progress import with_progress
 from flexcosim.sims.running.simulation import Host, Simulation
@@ -33,10 +34,10 @@ def simulate(
     checkpoint = (
         None if checkpoints is None or simulation.ideal else Checkpoint(checkpoints, loaded)
     )
-    tables = _joined(_run_days(simulation, checkpoint, progress))
-    tables["accounts"] = balances(tables["ledger"])
+    tables, brief = _run_days(simulation, checkpoint, progress)
+    tables["accounts"] = brief["accounts"] = balances(brief["ledger"])
     choices = {"scheme": scenario.market.scheme, "method": make_procedure(scenario).method}
-    summary: dict[str, Any] = choices | summarise(tables, horizon.hours)
+    summary: dict[str, Any] = choices | summarise(brief, horizon.hours)
     if simulation.replay:
         bound = summary["system_cost_bound"] = simulation.replay.planner.bound
         summary["solver_slack"] = max(summary["system_cost"] - bound, 0.0)
@@ -66,29 +67,32 @@ def prepare(loaded: Loaded, whole_day: bool = True, host: Host | None = None) ->
 
 def _run_days(
     simulation: Simulation, checkpoint: Checkpoint | None, progress: bool
-) -> list[Frames]:
+) -> tuple[Frames, Frames]:
+    """The tables, and what the summary needs of them. With a checkpoint they stay on disk."""
     horizon = simulation.system.horizon
-    stops = [day.stop for day in horizon.days()]
-    days, midnight = checkpoint.load() if checkpoint else ([], {})
-    first = stops[len(days) - 1] if days else 0
-    if days:
-        simulation.resume(first, midnight)
-    for ptu in with_progress(range(first, len(horizon)), "PTUs", progress):
+    days, tables, brief = horizon.days(), DayTables(), DayTables()
+    checkpoint, done, spool = checkpoint if len(days) > 1 else None, 0, None
+
+    def keep(day: Frames) -> None:
+        nonlocal done, spool
+        spool = spool or (Spool(checkpoint.folder.parent) if checkpoint else None)
+        tables.add_day(day, spool)
+        brief.add_day(condensed(day))
+        done += 1
+
+    for day, midnight in checkpoint.load() if checkpoint else ():
+        simulation.resume(days[done].stop, midnight)
+        keep(day)
+    for ptu in with_progress(
+        range(days[done - 1].stop if done else 0, len(horizon)), "PTUs", progress
+    ):
         simulation.step()
-        if ptu + 1 == stops[len(days)]:
-            days.append(simulation.tables.take())
-            if checkpoint and len(stops) > 1:
-                checkpoint.save(len(days) - 1, days[-1], simulation.midnight)
-    return days
-
-
-def _joined(days: list[Frames]) -> Frames:
-    """A day without rows is left out, since it would blur the columns' types."""
-    joined = {}
-    for name in dict.fromkeys(name for day in days for name in day):
-        parts = [day.pop(name) for day in days if name in day]
-        joined[name] = pd.concat([p for p in parts if len(p)] or parts[:1], ignore_index=True)
-    return joined
+        if horizon.ends_day[ptu]:
+            day = simulation.tables.take()
+            if checkpoint:
+                checkpoint.save(done, day, simulation.midnight)
+            keep(day)
+    return cast(Frames, tables) if spool else dict(tables), dict(brief)
 
 
 def _fault_costs(tables: Frames, twin: Frames) -> pd.DataFrame:

@@ -115,6 +115,8 @@ class Simulation(mesa.Model):  # type: ignore[misc]
             if party.name in self.midnight:
                 self.bus.send(CLOCK, party.name, Handover(state=dict(self.midnight[party.name])))
         self.bus.drain()
+        # Mesa 3.3 numbers agents in a table of all models, which would keep this one alive.
+        getattr(mesa.Agent, "_ids", {}).pop(self, None)
 
     def _day_ahead(self) -> None:
         day, sites = self._day, self.plant.sites

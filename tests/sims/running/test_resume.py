@@ -1,17 +1,24 @@
 """No run is lost: not to a kill, a full disk or a second run."""
 
 import errno
+import gc
+import pickle
+import shutil
 import subprocess
 import sys
 import time
+import weakref
 
 import pandas as pd
 import pytest
 import tomli_w
 
 import flexcosim
+from day_cases import random_day
+from flexcosim.sims.running.simulate import prepare
 from flexcosim.sims.running.simulation import Simulation
-from support import every_stage
+from flexcosim.sims.scenario.load import load
+from support import every_stage, small_system
 
 
 def assert_same(found, expected):
@@ -79,3 +86,27 @@ def test_a_full_disk_leaves_earlier_results_whole(tmp_path, monkeypatch):
         flexcosim.run("jiang", seed=2, out=tmp_path / "out", overwrite=True)
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
     assert flexcosim.load_results(tmp_path / "out").manifest == earlier.manifest
+
+
+def test_finished_days_stay_on_disk_and_outlive_their_folder(tmp_path):
+    scenario = random_day(0)
+    kept, held = flexcosim.run(scenario, out=tmp_path / "run"), flexcosim.run(scenario)
+    stored = flexcosim.load_results(tmp_path / "run")
+    assert not any(
+        isinstance(t, pd.DataFrame) for n, t in kept.tables.data.items() if n != "accounts"
+    )
+    shutil.rmtree(tmp_path / "run")
+    assert kept.summary == held.summary
+    for results in (kept, stored, pickle.loads(pickle.dumps(kept))):
+        assert list(results.tables) == list(held.tables)
+        for name, table in held.tables.items():
+            pd.testing.assert_frame_equal(results.tables[name], table, check_exact=True)
+
+
+def test_a_finished_simulation_is_not_kept_alive():
+    simulation = prepare(load(small_system(), {}))
+    simulation.run_model()
+    watched = weakref.ref(simulation)
+    del simulation
+    gc.collect()
+    assert watched() is None
