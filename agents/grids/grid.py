@@ -122,7 +122,10 @@ def as_feeder(grid: Grid) -> Grid:
     Behind a transformer, voltages and impedances are referred to the substation's side. That is
     exact, and leaves a feeder of plain lines.
     """
-    grid = _without_parallels(grid)
+    for line in np.flatnonzero(grid.shift_rad)[:1]:
+        ends = _listed(grid, [grid.line_from[line], grid.line_to[line]])
+        raise GridError(f"the line between buses {ends} has a phase shift, which a feeder cannot")
+    grid = _without_parallels(replace(grid, shift_rad=0.0))
     depths = _depths(grid)
     outward = depths[grid.line_from] < depths[grid.line_to]
     near = np.where(outward, grid.line_from, grid.line_to)

@@ -12,7 +12,7 @@ from flexcosim.protocols.wire import Floats, Ints
 
 @dataclass(frozen=True)
 class Operation:
-    """What matters to a DSO's unit commitment, by unit. All is neutral for the TSO's units."""
+    """By unit: its cost curve, and what matters to a DSO's unit commitment."""
 
     switched: NDArray[np.bool_]  # whether it is turned on and off
     no_load_cost: Floats
@@ -32,11 +32,20 @@ class Operation:
     kink_units: Ints  # each kink of a cost curve: its unit, its output, and the rise in cost
     kink_mw: Floats
     kink_cost: Floats
+    quadratic_cost: Floats  # per hour and squared MW; zero for all but Gencos
 
     def block_costs(self, output_mw: Floats) -> Floats:
-        """By unit: what the dearer blocks add an hour to the cost at the bid."""
+        """By unit: what dearer blocks and the quadratic term add an hour to the cost at the bid."""
         beyond = self.kink_cost * np.maximum(output_mw[self.kink_units] - self.kink_mw, 0)
-        return np.bincount(self.kink_units, beyond, output_mw.size).astype(np.float64)
+        blocks = np.bincount(self.kink_units, beyond, output_mw.size)
+        return np.asarray(blocks + self.quadratic_cost * output_mw**2)
+
+    def premiums(self, output_mw: Floats) -> Floats:
+        """PTU by unit: the slope of `block_costs` just below these outputs."""
+        slope = 2 * self.quadratic_cost * output_mw
+        passed = self.kink_cost * (output_mw[:, self.kink_units] > self.kink_mw)
+        np.add.at(slope.T, self.kink_units, passed.T)
+        return slope
 
     def wear(self, output_mw: Floats) -> Floats:
         """By unit: what charging or discharging costs an hour (Ramirez Lopez et al., eq. 1)."""
@@ -109,8 +118,12 @@ def price_units(problem: Problem, bid: Floats, down_bid: Floats) -> None:
 
 
 def price_blocks(problem: Problem, units: Units, output: Ints, hours: float) -> None:
-    """Each block of a cost curve costs more than the last (Ramirez Lopez et al., eq. 3-4)."""
+    """Each block of a cost curve costs more than the last (Ramirez Lopez et al., eq. 3-4).
+
+    A Genco's curve may also have a quadratic term.
+    """
     terms = units.operation
+    problem.curvature[output] += 2 * hours * terms.quadratic_cost
     kinked = output[..., terms.kink_units]
     beyond = problem.add_variables("beyond_kink", kinked.shape, 0, cost=hours * terms.kink_cost)
     rows = problem.add_rows("kink", kinked.shape, -np.inf, terms.kink_mw)

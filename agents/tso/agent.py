@@ -61,6 +61,7 @@ from flexcosim.protocols.market.messages import (
 from flexcosim.protocols.wire import Floats, Ints, Role
 
 _NOISE_MW = 1e-5
+_OFF_BOUND_MW = 1e-4  # an interior-point solver stops short of a bound or a kink
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,7 @@ class Tso(Agent):
     _demand_mw: Floats
     _reference_mw: Floats
     _must_run_mw: Floats
+    _must_take_mw: Floats  # by units that cannot stop consuming
     _market_prices: Floats | None
     _cleared: bool
     _closed: Solution  # the dispatch, with the DSOs' quantities firm
@@ -192,20 +194,26 @@ class Tso(Agent):
     def _outlook(self, cleared: Floats | None) -> Floats:
         """A rebound can go either way, so its price is expected midway between up and down."""
         day = self._day
-        running = self._schedule_mw > day.min_mw + 1e-6
-        lowest = day.down_bid.min(axis=1, keepdims=True)
-        down = np.where(running, day.down_bid, lowest).max(axis=1, keepdims=True)
+        running = self._schedule_mw > day.min_mw + _OFF_BOUND_MW
+        premiums = self._units.operation.premiums(self._schedule_mw - _OFF_BOUND_MW)
+        lowest = self._bid_span()[0][:, None]
+        down = np.where(running, day.down_bid + premiums, lowest).max(axis=1, keepdims=True)
         if cleared is None:
             prices = self._within_bids(self._gencos.price)
             return np.asarray(np.minimum(prices, (prices + down) / 2))
         # Devices set a cleared price between two Gencos' bids, so only the spread comes off it.
-        up = np.where(running, day.bid, lowest).max(axis=1, keepdims=True)
+        up = np.where(running, day.bid + premiums, lowest).max(axis=1, keepdims=True)
         return np.asarray(self._within_bids(cleared) - (up - down) / 2)
 
     def _within_bids(self, price: Floats) -> Floats:
         """At the DSOs' buses. A binding ramp or a shortage makes a spike, which says little."""
-        span = self._day.down_bid.min(axis=1), self._day.bid.max(axis=1)
-        return np.asarray(np.clip(price[:, self._couplings].T, *span).T)
+        return np.asarray(np.clip(price[:, self._couplings].T, *self._bid_span()).T)
+
+    def _bid_span(self) -> tuple[Floats, Floats]:
+        """By PTU: the lowest and the highest marginal cost of any unit."""
+        day, premiums = self._day, self._units.operation.premiums
+        lowest, highest = day.down_bid + premiums(day.min_mw), day.bid + premiums(day.max_mw)
+        return lowest.min(axis=1), highest.max(axis=1)
 
     def _clear_day(self) -> Conversation[Floats | None]:
         """Returns the cleared prices, PTU by bus; or None if the wholesale price stands."""
@@ -248,8 +256,9 @@ class Tso(Agent):
         # Eq. 16 and 17. The ramp counts from the last output, or at first from the schedule.
         last = scheduled if self._output_mw is None else self._output_mw
         lowest = np.maximum(day.min_mw[now.slot], last - units.ramp_mw)
-        self._must_run_mw = self._grid.by_bus(units.positions, lowest)
         highest = np.minimum(now.max_mw, last + units.ramp_mw)
+        self._must_run_mw = self._grid.by_bus(units.positions, np.maximum(lowest, 0))
+        self._must_take_mw = self._grid.by_bus(units.positions, np.maximum(-highest, 0))
         limit_units(self._problem, self._reference_mw, lowest, highest)
         price_units(self._problem, day.bid[now.slot], day.down_bid[now.slot])
         self._problem.equate("demand", self._demand_mw)
@@ -361,6 +370,6 @@ class Tso(Agent):
         problem.cost[problem["flexibility"]] = price
         problem.curvature[problem["flexibility"]] = curvature
         problem.bound("flexibility", lower_mw, upper_mw)
-        most = self._demand_mw - self._grid.by_bus(self._couplings, lower_mw)
+        most = self._demand_mw + self._must_take_mw - self._grid.by_bus(self._couplings, lower_mw)
         least = self._demand_mw - self._grid.by_bus(self._couplings, upper_mw)
         allow_last_resort(problem, most, self._must_run_mw + np.maximum(-least, 0))

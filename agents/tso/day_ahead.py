@@ -97,8 +97,9 @@ class GencoSchedule:
             problem.lower[imports], problem.upper[imports] = np.sort([import_mw, far], axis=0)
             problem.curvature[imports] = missed.min() / 100 / size
             problem.cost[imports] = -problem.curvature[imports] * (far + sign * size)
-            problem.row_lower[problem.rows["ramp"]] = -np.inf
-            problem.row_upper[problem.rows["ramp"]] = np.inf
+            problem.bound("beyond_kink", 0, 0)  # at no cost, nothing else would bound them
+            for rows in (problem.rows["ramp"], problem.rows["kink"]):
+                problem.row_lower[rows], problem.row_upper[rows] = -np.inf, np.inf
 
         spare = np.abs(copy(self)._solve(terms)["import"].T - import_mw)
         return np.where(spare > 0.999 * size, np.inf, spare)

@@ -35,6 +35,7 @@ def as_grid(tables: GridTables) -> Grid:
         shunt_mvar=np.array([bus.shunt_mvar for bus in buses]),
         voltage_base=base,
         substation_voltage_pu=first,
+        shift_rad=np.radians([line.shift_degrees for line in lines]),
         joined={number: bus.bus for bus in buses for number in bus.joined},
     )
 
@@ -59,12 +60,13 @@ def profiled_loads(tables: GridTables, grid: Grid, key: str, draws: Draws) -> Fl
     return loads
 
 
-def fixed_loads(tables: GridTables, feeder: Grid) -> Floats:
+def fixed_loads(tables: GridTables, grid: Grid, dc_flow: bool) -> Floats:
     """Active and reactive power by bus that follows no profile.
 
-    A shunt draws what it would at the voltage that its bus has without load.
+    A shunt draws what it would at the voltage that its bus has without load. In a DC flow
+    that is 1 p.u.
     """
-    squared = (feeder.substation_voltage_pu * feeder.voltage_base) ** 2
-    units = [feeder.position(unit.bus) for unit in tables.renewables]
-    made = _summed(units, [unit.mvar for unit in tables.renewables], feeder.buses.size)
-    return np.array([feeder.shunt_mw * squared, feeder.shunt_mvar * squared - made])
+    squared = 1.0 if dc_flow else (grid.substation_voltage_pu * grid.voltage_base) ** 2
+    units = [grid.position(unit.bus) for unit in tables.renewables]
+    made = _summed(units, [unit.mvar for unit in tables.renewables], grid.buses.size)
+    return np.array([grid.shunt_mw * squared, grid.shunt_mvar * squared - made])

@@ -88,7 +88,7 @@ def make_network(spec: TsoSpec | DsoSpec, key: str, draws: Draws, price: Floats 
     if isinstance(spec.grid, GridTables):
         if spec.grid.profiles:
             loads = profiled_loads(spec.grid, grid, f"{key}.grid", draws)
-        fixed = fixed_loads(spec.grid, grid)
+        fixed = fixed_loads(spec.grid, grid, dc_flow=isinstance(spec, TsoSpec))
     return Network(
         operator,
         grid,

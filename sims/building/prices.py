@@ -48,10 +48,10 @@ def find_price_unit(scenario: Scenario, horizon: Horizon) -> float:
     """From the mean size of the wholesale price or of the Gencos' bids, whichever is larger."""
     draws = Draws(horizon, scenario.seed, 0.0)
 
-    def size(*series: Series | None) -> float:
-        given = [np.abs(draws.series(one, "")).mean() for one in series if one is not None]
-        return float(np.mean(given)) if given else 0.0
+    def size(series: Series | None, premium: float = 0.0) -> float:
+        return 0.0 if series is None else float(np.abs(draws.series(series, "") + premium).mean())
 
-    bids = [genco.bid for genco in scenario.tso.gencos] if scenario.tso else []
-    typical = max(size(scenario.prices.energy), size(*bids)) or size(scenario.prices.imbalance)
+    gencos = scenario.tso.gencos if scenario.tso else []
+    bids = float(np.mean([size(genco.bid, genco.middle_premium) for genco in gencos] or [0.0]))
+    typical = max(size(scenario.prices.energy), bids) or size(scenario.prices.imbalance)
     return (typical or scenario.prosumers.mismatch_price / 4) / TYPICAL_PRICE

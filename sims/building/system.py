@@ -233,7 +233,10 @@ def _transmission(scenario: Scenario, draws: Draws, price: Floats | None) -> Net
     if scenario.tso is None:
         raise InputError("tso is missing, and the market needs one.")
     if all(genco.output_mw is not None for genco in scenario.tso.gencos):
-        raise InputError("tso.gencos needs a Genco without output_mw, to balance the baseline.")
+        advice = "" if scenario.tso.gencos else " List one, or give a grid file that has costs."
+        raise InputError(
+            f"tso.gencos needs a Genco without output_mw, to balance the baseline.{advice}"
+        )
     network = make_network(scenario.tso, "tso", draws, price)
     for bus, need in scenario.market.need_mw.items():
         at = locate(network.grid, bus, "a bus in market.need_mw", TSO)
@@ -243,7 +246,11 @@ def _transmission(scenario: Scenario, draws: Draws, price: Floats | None) -> Net
 
 def _check_bids(network: Network, unserved_price: float, horizon: Horizon) -> None:
     table = network.table
-    for bids in (table.bid, table.down_bid):
+    up, down = table.bid, table.down_bid
+    if network.operator == TSO:
+        premiums = network.units.operation.premiums
+        up, down = up + premiums(table.forecast_max_mw), down + premiums(table.min_mw)
+    for bids in (up, down):
         for ptu, unit in np.argwhere(np.abs(bids[: len(horizon)]) >= unserved_price)[:1]:
             raise InputError(
                 f"{table.names[unit]} of {network.operator} bids {bids[ptu, unit]:g} in "

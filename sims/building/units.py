@@ -134,6 +134,12 @@ def _operation(specs: list[AnyUnit], hours: float) -> Operation:
         if isinstance(unit, Generator)
         for block, rise in enumerate(np.diff(unit.block_premiums), 1)
     ]
+    kinks += [
+        (number, kink.above_mw, kink.premium)
+        for number, unit in enumerate(specs)
+        if isinstance(unit, Genco)
+        for kink in unit.kinks
+    ]
     kink_units, kink_mw, kink_cost = np.array(kinks).reshape(-1, 3).T
     return Operation(
         switched=free & np.any(reasons, axis=0),
@@ -145,6 +151,7 @@ def _operation(specs: list[AnyUnit], hours: float) -> Operation:
         kink_units=kink_units.astype(np.int64),
         kink_mw=kink_mw,
         kink_cost=kink_cost,
+        quadratic_cost=column("quadratic_cost"),
         **costs,
         **times,
         **ramps,

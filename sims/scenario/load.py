@@ -20,6 +20,7 @@ from flexcosim.sims.readers.grids.tables import GridSource
 from flexcosim.sims.readers.keys import FileSeries, ListSeries
 from flexcosim.sims.readers.tables.text import read_bytes, read_text
 from flexcosim.sims.scenario.devices import FLEET_KEYS
+from flexcosim.sims.scenario.file_gencos import with_file_gencos
 from flexcosim.sims.scenario.fleet_tables import read_fleet
 from flexcosim.sims.scenario.limits import MAX_NUMBER, check_number, check_sizes
 from flexcosim.sims.scenario.overrides import anchor_files, apply_override
@@ -78,12 +79,24 @@ def _load(label: str, data: dict[str, Any]) -> Loaded:
     inputs: list[dict[str, Any]] = []
     _inline_fleets(data, "", horizon, inputs)
     scenario, beyond = _validate(data), dict[str, list[float]]()
+    scenario = _with_gencos(scenario, horizon, inputs)
     extended = horizon.extended(horizon.count(scenario.forecasts.hours_beyond))
     scenario = _with_beyond(
         _resolve(scenario, "", "", horizon, _Found(extended, inputs, beyond)), beyond
     )
     check_sizes(scenario, len(horizon))
     return Loaded(label, scenario, horizon, inputs)
+
+
+def _with_gencos(scenario: Scenario, horizon: Horizon, inputs: list[dict[str, Any]]) -> Scenario:
+    tso = scenario.tso
+    if tso is None or tso.gencos or not isinstance(source := tso.grid, GridSource):
+        return scenario
+    record = source.model_dump(exclude_defaults=True)
+    with blaming("tso.grid"):
+        tso, record["notes"] = with_file_gencos(tso, source, horizon)
+    inputs.append(_provenance("tso.grid", record))
+    return scenario.model_copy(update={"tso": tso})
 
 
 def _with_beyond(scenario: Scenario, read: dict[str, list[float]]) -> Scenario:
@@ -167,7 +180,7 @@ def _resolve(node: Any, key: str, field: str, horizon: Horizon, found: _Found) -
         record = node.model_dump(exclude_defaults=True)
         with blaming(key):
             if isinstance(node, GridSource):
-                node, record["notes"] = resolve_grid(node, horizon, key.startswith("tso"))
+                node, record["notes"], _ = resolve_grid(node, horizon, key.startswith("tso"))
             else:
                 named = "price" if key.startswith("prices.") else field
                 values = read_series(node, found.extended, named, record).tolist()

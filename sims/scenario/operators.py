@@ -31,11 +31,29 @@ class Dispatchable(Unit):
         return self
 
 
+class Kink(Table):
+    above_mw: float = Field(description="The output at which the cost curve gets steeper.")
+    premium: NonNegative = Field(description="Added to the bids for each MWh above that output.")
+
+
 class Genco(Dispatchable):
+    max_mw: float = Field(description="Highest output.")
+    min_mw: float = Field(0.0, description="Lowest output. Below 0, the unit can consume.")
     ramp_mw: NonNegative | None = Field(None, description="Largest change from PTU to PTU.")
     output_mw: Series | None = Field(
         None, description="A fixed day-ahead schedule. Without it the TSO schedules the unit."
     )
+    no_load_cost: float = Field(0.0, description="Per hour: the constant term of its cost.")
+    quadratic_cost: NonNegative = Field(
+        0.0, description="Times the square of its output in MW, this adds to its cost per hour."
+    )
+    kinks: list[Kink] = Field([], description="Of a piecewise linear cost. Their premiums add up.")
+
+    @property
+    def middle_premium(self) -> float:
+        """What its cost curve adds to the bids in the middle of its range."""
+        mw = (self.min_mw + self.max_mw) / 2
+        return 2 * self.quadratic_cost * mw + sum(k.premium for k in self.kinks if mw > k.above_mw)
 
 
 _COMMITMENT_KEYS = (
@@ -135,7 +153,9 @@ class Operator(Table):
 
 class TsoSpec(Operator):
     line_limits: list[TransmissionLimit] = Field([], description="These replace ratings.")
-    gencos: list[Genco] = Field(description="At least one must be without `output_mw`.")
+    gencos: list[Genco] = Field(
+        [], description="By default those of the grid's file. One must be without `output_mw`."
+    )
     wind: list[Renewable] = Field([], description="Wind farms.")
 
 

@@ -105,7 +105,9 @@ def activation_payments(delivery: Delivery) -> Iterator[Payment]:
     setpoints = delivery.meters.grids[TSO].setpoints
     ordered = hours * (setpoints.output_mw - setpoints.reference_mw)
     if as_bid:
+        curve = network.units.operation.block_costs
         due = ordered * delivery.bids(network)
+        due += hours * (curve(setpoints.output_mw) - curve(setpoints.reference_mw))
     else:
         buses, late = network.units.positions, hours * contracts.late_mw
         due = (ordered - late) * contracts.clearing_price[buses]

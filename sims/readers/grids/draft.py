@@ -44,6 +44,7 @@ class GridFile:
     shifts_degrees: list[float]  # by line: what does not cancel around a loop
     unmodelled: dict[str, str]  # by kind: which elements
     notes: list[str]
+    gencos: list[dict[str, Any]]  # as `tso.gencos` has them, if they were asked for
 
 
 @dataclass
@@ -58,6 +59,7 @@ class Draft:
     loads: list[dict[str, Any]] = field(default_factory=list)
     renewables: list[dict[str, Any]] = field(default_factory=list)
     storage: list[dict[str, Any]] = field(default_factory=list)
+    gencos: list[dict[str, Any]] = field(default_factory=list)
     injections: list[Injection] = field(default_factory=list)
     profiles: pd.DataFrame = field(default_factory=pd.DataFrame)
     unmodelled: dict[str, str] = field(default_factory=dict)
@@ -69,6 +71,11 @@ class Draft:
         if branch.impedance == 0 and branch.ratio == 1:
             self.joints.append((branch.start, branch.end))
             self.rated_joints += [branch] if _rating(branch) else []
+            if branch.shift_degrees:
+                self.notes.append(
+                    f"Branch {branch.start}-{branch.end} has no impedance and joins its buses into "
+                    "one, so its phase shift does not hold."
+                )
         else:
             self.branches.append(branch)
 
@@ -110,8 +117,9 @@ class Draft:
             },
         }
         injections = [each for each in self.injections if each.bus in home]
+        gencos = [genco for genco in self.gencos if genco["bus"] in home]
         return GridFile(
-            _checked(tables), self.profiles, injections, shifts, self.unmodelled, self.notes
+            _checked(tables), self.profiles, injections, shifts, self.unmodelled, self.notes, gencos
         )
 
     def _open(self, line: Line) -> None:
@@ -149,7 +157,10 @@ class Draft:
         graph.add_nodes_from(self.limits)
         home = {bus: min(group) for group in nx.connected_components(graph) for bus in group}
         graph.add_edges_from(branch[:2] for branch in self.branches)
-        used = {element["bus"] for element in (*self.loads, *self.renewables, *self.storage)}
+        used = {
+            element["bus"]
+            for element in (*self.loads, *self.renewables, *self.storage, *self.gencos)
+        }
         used |= {injection.bus for injection in self.injections}
         dead = [
             group for group in nx.connected_components(graph) if not group & {*self.substations}

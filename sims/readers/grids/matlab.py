@@ -74,9 +74,9 @@ class _NotUnderstood(ValueError):
     pass
 
 
-def read_assignments(text: str) -> dict[str, Floats]:
-    """The case's fields, after all statements."""
-    script = _Script()
+def read_assignments(text: str, fields: tuple[str, ...] = FIELDS) -> dict[str, Floats]:
+    """These fields of the case, after all statements."""
+    script = _Script(fields=fields)
     for line, statement in _statements(text):
         if statement == "return" or (
             statement.startswith("function") and script.names.keys() - _CONSTANTS
@@ -102,7 +102,7 @@ def read_assignments(text: str) -> dict[str, Floats]:
             ) from None
     names = script.names
     prefix = "mpc_" if "mpc_bus" in names else ""  # the first format had no struct
-    return {name: names[prefix + name] for name in FIELDS if prefix + name in names}
+    return {name: names[prefix + name] for name in fields if prefix + name in names}
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
@@ -129,6 +129,7 @@ _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": n
 class _Script:
     names: dict[str, Any] = field(default_factory=lambda: dict(_CONSTANTS))
     struct: str = "mpc"
+    fields: tuple[str, ...] = FIELDS
 
     def apply(self, statement: str) -> None:
         if head := re.match(r"function\b\s*(?:\[?\s*(\w+)\s*\]?\s*=)?", statement):
@@ -144,8 +145,8 @@ class _Script:
 
     def _assign(self, target: str, source: str) -> None:
         owned = re.match(rf"{self.struct}\.(\w+)", target)
-        if owned and owned[1] not in FIELDS:
-            return  # costs, names and areas do not describe the grid
+        if owned and owned[1] not in self.fields:
+            return  # such as names and areas, which do not describe the grid
         if (indices := INDICES.get(source.removesuffix("()"))) and target.startswith("["):
             self.names |= zip(re.findall(r"\w+|~", target), indices.values(), strict=False)
             return

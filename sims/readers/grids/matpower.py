@@ -11,6 +11,7 @@ from scipy.io import loadmat
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.readers.grids.draft import Branch, Draft, Injection, voltage_limits
+from flexcosim.sims.readers.grids.gencos import matpower_gencos
 from flexcosim.sims.readers.grids.matlab import FIELDS
 
 _PV, _REFERENCE, _ISOLATED = 2, 3, 4
@@ -22,7 +23,7 @@ _COLUMNS = {  # in MATPOWER's order; a dash is a column that is not read
 }
 
 
-def read_mat(raw: bytes) -> dict[str, Floats]:
+def read_mat(raw: bytes, fields: tuple[str, ...] = FIELDS) -> dict[str, Floats]:
     if raw.startswith(b"MATLAB 7.3"):
         raise InputError("it is a version 7.3 MAT-file. Save it with the option -v7.")
     try:
@@ -31,7 +32,7 @@ def read_mat(raw: bytes) -> dict[str, Floats]:
             content = loadmat(io.BytesIO(raw), simplify_cells=True)
         cases = [v for v in (content, *content.values()) if isinstance(v, dict) and "bus" in v]
         found = [
-            {key: np.array(case[key], float) for key in FIELDS if key in case} for case in cases
+            {key: np.array(case[key], float) for key in fields if key in case} for case in cases
         ]
     except Exception as error:  # SciPy passes on whatever its parsers raise
         raise InputError(f"it is not a MAT-file of a case, or it is damaged ({error}).") from None
@@ -40,7 +41,7 @@ def read_mat(raw: bytes) -> dict[str, Floats]:
     return found[0]
 
 
-def from_matpower(case: dict[str, Floats], name: str) -> Draft:
+def from_matpower(case: dict[str, Floats], name: str, with_gencos: bool = False) -> Draft:
     for key in ("baseMVA", "bus", "gen", "branch"):
         if key not in case:
             raise InputError(f"it is not a MATPOWER case: it has no mpc.{key}.")
@@ -61,6 +62,8 @@ def from_matpower(case: dict[str, Floats], name: str) -> Draft:
             Branch(row.start, row.end, series, charging, row.rate, row.tap or 1.0, row.shift)
         )
     _add_generators(draft, gens, buses.set_index("bus").type)
+    if with_gencos:
+        draft.gencos = matpower_gencos(case, gens.index.tolist())
     draft.cannot_model("dcline", "DC lines", [*links.start, *links.end])
     return draft
 

@@ -8,6 +8,7 @@ from typing import Any
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.readers.grids.draft import Branch, Draft, Injection, voltage_limits
 from flexcosim.sims.readers.grids.elements import REQUIRED, buses_of, in_service, rows, table_of
+from flexcosim.sims.readers.grids.pandapower_gencos import take_gencos
 from flexcosim.sims.readers.grids.pandapower_json import Net
 from flexcosim.sims.readers.grids.profiles import profile_table
 
@@ -19,10 +20,14 @@ _TAP_CHANGERS = ("Ratio", "Symmetrical", "Ideal")
 _LOADING = {"parallel": 1.0, "df": 1.0, "max_loading_percent": 100.0}
 
 
-def from_pandapower(net: Net, name: str, ignore: Collection[str]) -> Draft:
+def from_pandapower(
+    net: Net, name: str, ignore: Collection[str], with_gencos: bool = False
+) -> Draft:
     reader = _Reader(
         {k: v for k, v in net.items() if k not in OPTIONAL or k not in ignore}, Draft(name)
     )
+    if with_gencos:
+        reader.gencos()
     for step in (
         *(reader.switches, reader.lines, reader.transformers, reader.impedances, reader.shunts),
         *(reader.sources, reader.loads, reader.renewables, reader.storage, reader.others),
@@ -53,6 +58,9 @@ class _Reader:
                 )
             if all(bus in self._kv for bus in buses):
                 yield row
+
+    def gencos(self) -> None:
+        self._net = take_gencos(self._net, self.draft)
 
     def switches(self) -> None:
         opened = 0

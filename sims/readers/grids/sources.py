@@ -9,7 +9,8 @@ from flexcosim.sims.errors import InputError
 from flexcosim.sims.horizon import Horizon
 from flexcosim.sims.keys import nearest
 from flexcosim.sims.readers.grids.draft import Draft, GridFile
-from flexcosim.sims.readers.grids.matlab import read_assignments
+from flexcosim.sims.readers.grids.gencos import Keys, UnusableGencos
+from flexcosim.sims.readers.grids.matlab import FIELDS, read_assignments
 from flexcosim.sims.readers.grids.matpower import from_matpower, read_mat
 from flexcosim.sims.readers.grids.pandapower_json import Net, read_net
 from flexcosim.sims.readers.grids.pandapower_net import OPTIONAL, from_pandapower
@@ -24,10 +25,11 @@ from flexcosim.sims.readers.keys import ListSeries
 from flexcosim.sims.readers.tables.text import decode, read_bytes, unicode_encoding
 
 
-def read_grid(source: GridSource) -> GridFile:
+def read_grid(source: GridSource, with_gencos: bool = False) -> GridFile:
     if source.file is None:
         code = str(source.simbench)
-        return from_pandapower(_simbench_net(code), code, source.ignore).finish(source.open_lines)
+        draft = from_pandapower(_simbench_net(code), code, source.ignore, with_gencos)
+        return draft.finish(source.open_lines)
     path = Path(source.file)
     raw = read_bytes(path)
     if path.suffix.lower() not in GRID_SUFFIXES:
@@ -42,19 +44,20 @@ def read_grid(source: GridSource) -> GridFile:
         "" if binary else decode(raw, path, unicode_encoding(raw) or "latin-1", "Save it as UTF-8.")
     )
     try:
-        return _draft(path, raw, text, source.ignore).finish(source.open_lines)
+        return _draft(path, raw, text, source.ignore, with_gencos).finish(source.open_lines)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
 
 
-def _draft(path: Path, raw: bytes, text: str, ignore: Collection[str]) -> Draft:
+def _draft(path: Path, raw: bytes, text: str, ignore: Collection[str], with_gencos: bool) -> Draft:
+    fields = (*FIELDS, "gencost") if with_gencos else FIELDS
     match path.suffix.lower():
         case ".m":
-            return from_matpower(read_assignments(text), path.stem)
+            return from_matpower(read_assignments(text, fields), path.stem, with_gencos)
         case ".mat":
-            return from_matpower(read_mat(raw), path.stem)
+            return from_matpower(read_mat(raw, fields), path.stem, with_gencos)
         case _:
-            return from_pandapower(read_net(text), path.stem, ignore)
+            return from_pandapower(read_net(text), path.stem, ignore, with_gencos)
 
 
 @lru_cache(maxsize=4)
@@ -76,10 +79,10 @@ def _simbench_net(code: str) -> Net:
 
 
 def resolve_grid(
-    source: GridSource, horizon: Horizon, of_tso: bool
-) -> tuple[GridTables, list[str]]:
-    """The tables with their profiles on the horizon, and notes on how they were read."""
-    found = read_grid(source)
+    source: GridSource, horizon: Horizon, of_tso: bool, with_gencos: bool = False
+) -> tuple[GridTables, list[str], list[Keys]]:
+    """The tables with their profiles on the horizon, notes on how they were read, and Gencos."""
+    found = read_grid(source, with_gencos)
     notes = [*found.notes, *_left_out(found, source, of_tso)]
     tables = found.tables
     shares = {unit.profile for unit in tables.renewables}
@@ -95,14 +98,28 @@ def resolve_grid(
         },
         "renewables": [unit.model_copy(update=error) for unit in tables.renewables],
     }
-    return tables.model_copy(update=changes), notes
+    if of_tso and "phase_shift" not in source.ignore:
+        changes["lines"] = [
+            line.model_copy(update={"shift_degrees": shift}) if shift else line
+            for line, shift in zip(tables.lines, found.shifts_degrees, strict=True)
+        ]
+    return tables.model_copy(update=changes), notes, found.gencos
 
 
 def _left_out(found: GridFile, source: GridSource, of_tso: bool) -> list[str]:
     """Nothing that changes a flow is dropped unless the scenario says so."""
     unmodelled, notes = dict(found.unmodelled), []
-    if of_tso and unmodelled.pop("gen", ""):
+    if of_tso and unmodelled.pop("gen", "") and not found.gencos:
         notes.append("The file's generators are not used: tso.gencos take their place.")
+    if found.gencos:
+        if "gen" in source.ignore:
+            raise UnusableGencos('ignore has "gen", so the file gives no generators.')
+        notes.append(
+            f"The file's generators in service became tso.gencos: {len(found.gencos)}. They are "
+            "always on, and their ramps and costs of starting are not read."
+        )
+    if of_tso and "phase_shift" not in source.ignore:
+        unmodelled.pop("phase_shift", "")
     if of_tso and found.tables.storage:
         unmodelled["storage"] = "storage in a TSO's grid"
     known = [

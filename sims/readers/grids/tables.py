@@ -73,6 +73,9 @@ class GridLine(Line):
     ratio: Annotated[float, Field(ge=0.5, le=2)] = Field(
         1.0, description="A transformer's off-nominal ratio, at the `from` end."
     )
+    shift_degrees: Annotated[float, Field(ge=-180, le=180)] = Field(
+        0.0, description="In a TSO's grid: a phase shift that delays the `from` end's voltage."
+    )
 
     @model_validator(mode="after")
     def _check_impedance(self) -> Self:
