@@ -124,6 +124,10 @@ class HeatPump(Device):
     band_k: AnyNonNegative = Field(1.0, description="How far it may be off, each way.")
     cold_price: AnyNonNegative = Field(0.0, description="Per K and hour below the baseline.")
     warm_price: AnyNonNegative = Field(0.0, description="Per K and hour above it.")
+    cold_energy_price: AnyNonNegative = Field(
+        0.0, description="Times the MWh that warm the building by 1 K, this adds to `cold_price`."
+    )
+    warm_energy_price: AnyNonNegative = Field(0.0, description="Likewise, to `warm_price`.")
 
 
 class CurtailableDevice(Device):

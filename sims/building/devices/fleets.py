@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -128,7 +129,7 @@ def _heat_pumps(given: Parameters[HeatPump], outdoor_c: Floats | None) -> HeatPu
         raise given.refusal(
             i, f"has a time constant of {hours:.2g} h, less than a PTU. Check its units"
         )
-    return HeatPumps(
+    pumps = HeatPumps(
         hours=horizon.hours,
         names=given.names(),
         initial_state=setpoint,
@@ -141,6 +142,12 @@ def _heat_pumps(given: Parameters[HeatPump], outdoor_c: Floats | None) -> HeatPu
         band_k=band,
         cold_price=given.column("cold_price"),
         warm_price=given.column("warm_price"),
+    )
+    # Wen et al., section II: compensation in proportion to H dT / (eta (1 - alpha)).
+    return replace(
+        pumps,
+        cold_price=pumps.cold_price + given.column("cold_energy_price") * pumps.mwh_per_k,
+        warm_price=pumps.warm_price + given.column("warm_energy_price") * pumps.mwh_per_k,
     )
 
 

@@ -10,7 +10,7 @@ from flexcosim.agents.devices.envelope import Stores
 from flexcosim.agents.devices.model import DeviceModel
 from flexcosim.agents.solving.modes import solve_exclusive
 from flexcosim.agents.solving.solver import Solver
-from support import random_devices, site_of
+from support import one_aggregator, random_devices, site_of, tree_of
 
 EV = {"arrival": time(1, 30), "departure": time(5), "power_kw": 10, "expected_kwh": 20}
 HOUSE = {"power_kw": 3, "cop": 4, "conductance_kw_per_k": 0.4, "capacitance_kwh_per_k": 8}
@@ -73,6 +73,19 @@ def test_a_building_cools_exponentially_and_its_thermostat_holds():
     assert [r.state.item() for r in readings] == pytest.approx(cooled)
     assert [r.need_unmet.item() for r in readings] == [False, True]
     assert [r.owner_cost.item() for r in readings] == pytest.approx(2 * (20 - cooled))
+
+
+def test_wens_compensation_grows_with_the_energy_that_a_kelvin_takes():
+    prices = {"cold_energy_price": 6, "warm_energy_price": 2}
+    houses = [HOUSE | prices, HOUSE | prices | {"cop": 3, "capacitance_kwh_per_k": 20}]
+    _, stores = opened(heat_pumps=houses)
+    assert stores.deficit_cost == pytest.approx(np.full((2, 6), 6))
+    assert stores.surplus_cost == pytest.approx(np.full((2, 6), 2))
+    alpha = np.exp(-0.4 / np.array([8, 20]))
+    per_k = 0.006 * 0.4 / (np.array([4, 3]) * (1 - alpha))
+    assert tree_of(one_aggregator(6, heat_pumps=houses)).nodes["agg"].fleets[
+        0
+    ].cold_price == pytest.approx(per_k)
 
 
 def test_summer_heat_is_not_the_heat_pumps_fault():
