@@ -128,7 +128,7 @@ def _operation(specs: list[AnyUnit], hours: float) -> Operation:
         *times.values(),
     ]
     initial_ptus = column("initial_hours", 1.0) / hours
-    kinks = [
+    kinks: list[tuple[int, float, float]] = [
         (number, unit.max_mw * block / len(unit.block_premiums), rise)
         for number, unit in enumerate(specs)
         if isinstance(unit, Generator)
