@@ -45,11 +45,16 @@ def make_prices(scenario: Scenario, draws: Draws, buys_reserve: bool) -> Outside
 
 
 def find_price_unit(scenario: Scenario, horizon: Horizon) -> float:
-    """From the mean size of the wholesale price or of the Gencos' bids, whichever is larger."""
-    draws = Draws(horizon, scenario.seed, 0.0)
+    """From the mean size of the wholesale price or of the Gencos' bids, whichever is larger.
+
+    Only the first day counts, so that a longer run leaves its earlier days as they were.
+    """
+    draws, day = Draws(horizon, scenario.seed, 0.0), horizon.days()[0]
 
     def size(series: Series | None, premium: float = 0.0) -> float:
-        return 0.0 if series is None else float(np.abs(draws.series(series, "") + premium).mean())
+        if series is None:
+            return 0.0
+        return float(np.abs(draws.series(series, "")[day] + premium).mean())
 
     gencos = scenario.tso.gencos if scenario.tso else []
     bids = float(np.mean([size(genco.bid, genco.middle_premium) for genco in gencos] or [0.0]))
