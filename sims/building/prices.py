@@ -51,10 +51,12 @@ def find_price_unit(scenario: Scenario, horizon: Horizon) -> float:
     """
     draws, day = Draws(horizon, scenario.seed, 0.0), horizon.days()[0]
 
-    def size(*series: Series | None) -> float:
-        given = [np.abs(draws.series(one, "")[day]).mean() for one in series if one is not None]
-        return float(np.mean(given)) if given else 0.0
+    def size(series: Series | None, premium: float = 0.0) -> float:
+        if series is None:
+            return 0.0
+        return float(np.abs(draws.series(series, "")[day] + premium).mean())
 
-    bids = [genco.bid for genco in scenario.tso.gencos] if scenario.tso else []
-    typical = max(size(scenario.prices.energy), size(*bids)) or size(scenario.prices.imbalance)
+    gencos = scenario.tso.gencos if scenario.tso else []
+    bids = float(np.mean([size(genco.bid, genco.middle_premium) for genco in gencos] or [0.0]))
+    typical = max(size(scenario.prices.energy), bids) or size(scenario.prices.imbalance)
     return (typical or scenario.prosumers.mismatch_price / 4) / TYPICAL_PRICE
