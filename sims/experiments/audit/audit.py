@@ -1,29 +1,40 @@
 """`audit`: runs every inference for every observer, with the messages and blind."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
-from flexcosim.protocols.bus import MARKET
+from flexcosim.protocols.currency import counting_in
 from flexcosim.sims.building.lookup import look_up
-from flexcosim.sims.building.system import Feeders, make_feeders
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.experiments.audit.inferences import INFERENCES, MarginalCosts, side_by_side
-from flexcosim.sims.experiments.audit.truth import Truth, describe_devices, public_counts
-from flexcosim.sims.experiments.audit.view import View
+from flexcosim.sims.experiments.audit import leakage
+from flexcosim.sims.experiments.audit.inferences import (
+    INFERENCES,
+    Inference,
+    MarginalCosts,
+    side_by_side,
+)
+from flexcosim.sims.experiments.audit.observers import NAMED, RELATIONS
+from flexcosim.sims.experiments.audit.situations import situations
 from flexcosim.sims.report.results import Results, load_results
 from flexcosim.sims.results.folder import FORMAT
-from flexcosim.sims.scenario.load import load
 
 _KEYS = ["secret", "inference", "observer", "subject"]
-_SCORES = ["score", "blind_score"]
+_LABELS = ["relation", "source"]
+_SOURCE = {"tso": "scheme", "dso": "scheme", "aggregator": "method"}
+_KEPT = ("scheme", "method", "cost", "messages", "bytes", "privacy_budget")
 
 
-def audit(results: Results | str | os.PathLike[str]) -> Results:
-    """What each party of a run received, and what it can infer from that and public data."""
+def audit(
+    results: Results | str | os.PathLike[str], *, observers: Iterable[str] | None = None
+) -> Results:
+    """What each party of a run received, and what it can infer from that and public data.
+
+    By default every party observes alone. `observers` lists others in their place: a party, a
+    coalition such as "tso+market", or someone who hears one link, such as "tso/market".
+    """
     run = results if isinstance(results, Results) else load_results(results)
     if (command := run.manifest["command"]) not in ("run", "study market"):
         raise InputError(
@@ -31,81 +42,73 @@ def audit(results: Results | str | os.PathLike[str]) -> Results:
         )
     if run.summary["scheme"] == "ideal":
         raise InputError('the scheme "ideal" sends no message: its planner knows everything.')
-    inferences = {name: look_up(INFERENCES, name, "")() for name in INFERENCES.names()}
-    rows, curves = [], []
-    for kind, view, truth in situations(run):
-        unseen = view.blind()
-        for name, inference in inferences.items():
-            if inference.subject != kind:
-                continue
-            guess = inference.guess(view)
-            if (score := inference.score(guess, truth)) is None:
-                continue
-            blind = inference.score(inference.guess(unseen), truth)
-            rows.append([inference.secret, name, view.observer, view.subject, score, blind])
-            if type(inference) is MarginalCosts:
-                curves.append(side_by_side(guess, truth).assign(dso=view.subject))
-    scores = pd.DataFrame(rows, columns=_KEYS + _SCORES).astype(dict.fromkeys(_SCORES, float))
-    scores = _with_leakage(scores.groupby(_KEYS, as_index=False, sort=False).mean())
+    scores, curves = _guess_all(run, observers)
+    secrets = leakage.by_secret(scores)
     tables = {
         "received": _received(run.tables["messages"]),
         "inferences": scores,
-        "leakage": _by_secret(scores),
+        "leakage": secrets,
     }
-    if curves:
-        tables["rebuilt_costs"] = pd.concat(curves, ignore_index=True)
+    if len(curves):
+        tables["rebuilt_costs"] = _best_curves(curves, scores)
+    summary = {key: run.summary[key] for key in _KEPT if key in run.summary}
     manifest = run.manifest | {"command": "audit", "format": FORMAT}
-    return replace(run, summary=_summary(run, tables["leakage"]), tables=tables, manifest=manifest)
-
-
-def situations(run: Results) -> Iterator[tuple[str, View, Truth]]:
-    """For each day and subject: its kind, what its observer knows, and the truth."""
-    loaded = load(run.scenario, {})
-    feeders = make_feeders(loaded.scenario, loaded.horizon, with_fsps=True)
-    tree = feeders.tree
-    looked = run.scenario["forecasts"].get("lookahead_hours", 0) * (
-        run.manifest["command"] == "run"
-    )
-    observers = {**dict.fromkeys(feeders.dsos, MARKET), **dict(tree.links())}
-    for day in loaded.horizon.days():
-        tables = {
-            name: table[table["ptu"].between(day.start + 1, day.stop)] if "ptu" in table else table
-            for name, table in run.tables.items()
-        }
-        mail = {name: _mail(tables["messages"], name) for name in set(observers.values())}
-        everyone = describe_devices(list(tree.nodes.values()), day, loaded.horizon)
-        for subject, observer in observers.items():
-            devices = everyone[everyone["aggregator"].isin([subject, *tree.below(subject)])]
-            view = _view(feeders, day, observer, subject, mail[observer], public_counts(devices))
-            view = replace(view, ahead=loaded.horizon.count(looked))
-            truth = Truth(subject=subject, tables=tables, devices=devices)
-            yield "dso" if subject in feeders.dsos else "aggregator", view, truth
-
-
-def _view(
-    feeders: Feeders,
-    day: range,
-    observer: str,
-    subject: str,
-    mail: pd.DataFrame,
-    counts: dict[str, int],
-) -> View:
-    local = feeders.horizon.local[day.start : day.stop]
-    return View(
-        observer=observer,
-        subject=subject,
-        messages=mail,
-        ptus=range(day.start + 1, day.stop + 1),
-        hours=feeders.horizon.hours,
-        clock=(local.hour + local.minute / 60).to_numpy(),
-        energy_price=feeders.prices.energy[day],
-        counts=counts,
+    return replace(
+        run, summary=summary | leakage.summarise(secrets), tables=tables, manifest=manifest
     )
 
 
-def _mail(messages: pd.DataFrame, party: str) -> pd.DataFrame:
-    heard = (messages["recipient"] == party) & messages["delivered"]
-    return messages[~messages["local"] & (heard | (messages["sender"] == party))]
+def _guess_all(run: Results, observers: Iterable[str] | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The scores, as means over the days, and each guess of a merit order."""
+    inferences = {name: _checked(name) for name in INFERENCES.names()}
+    wanted = {(i.subject, r) for i in inferences.values() for r in (*i.observers, NAMED)}
+    rows, curves = [], []
+    for kind, relation, view, truth in situations(run, observers, wanted):
+        unseen = view.blind()
+        for name, inference in inferences.items():
+            if inference.subject != kind or relation not in (*inference.observers, NAMED):
+                continue
+            with counting_in(view.price_unit):
+                guess = inference.guess(view)
+                if (score := inference.score(guess, truth)) is None:
+                    continue
+                blind = inference.score(inference.guess(unseen), truth)
+            who = {"inference": name, "observer": view.observer, "subject": view.subject}
+            rows.append([inference.secret, *who.values(), relation, _SOURCE[kind], score, blind])
+            if isinstance(inference, MarginalCosts):
+                curves.append(side_by_side(guess, truth).assign(**who))
+    scores = pd.DataFrame(rows, columns=_KEYS + _LABELS + leakage.SCORES)
+    scores = scores.astype(dict.fromkeys(leakage.SCORES, float))
+    scores = leakage.with_leakage(
+        scores.groupby(_KEYS + _LABELS, as_index=False, sort=False).mean()
+    )
+    return (
+        scores[[*_KEYS, *leakage.SCORES, "leakage", *_LABELS]],
+        pd.concat(curves, ignore_index=True) if curves else pd.DataFrame(),
+    )
+
+
+def _checked(name: str) -> Inference:
+    inference = look_up(INFERENCES, name, "")()
+    if inference.secret in leakage.SOURCES:
+        raise InputError(
+            f'the inference "{name}" calls its secret "{inference.secret}", but the summary '
+            f"already has leakage_{inference.secret}. Give it another name."
+        )
+    if inference.subject not in _SOURCE or not set(inference.observers) <= set(RELATIONS):
+        raise InputError(
+            f'the inference "{name}" has the subject {inference.subject!r} and the observers '
+            f"{inference.observers!r}. A subject is one of {', '.join(_SOURCE)}, and observers "
+            f"are a tuple of {', '.join(RELATIONS)}."
+        )
+    return inference
+
+
+def _best_curves(curves: pd.DataFrame, scores: pd.DataFrame) -> pd.DataFrame:
+    who = ["inference", "observer", "subject"]
+    drawn = scores.merge(curves[who].drop_duplicates())
+    best = curves.merge(drawn.loc[drawn.groupby("subject")["score"].idxmax(), who])
+    return best.drop(columns=who[:2]).rename(columns={"subject": "dso"})
 
 
 def _received(messages: pd.DataFrame) -> pd.DataFrame:
@@ -113,26 +116,3 @@ def _received(messages: pd.DataFrame) -> pd.DataFrame:
     heard = heard.assign(party=heard["recipient"], bytes=heard["bytes"] // heard["copies"])
     groups = heard.groupby(["party", "sender", "stage", "type"], as_index=False)
     return groups.agg(messages=("bytes", "size"), bytes=("bytes", "sum"))
-
-
-def _with_leakage(scores: pd.DataFrame) -> pd.DataFrame:
-    """The share of what the blind guess misses that the messages give away."""
-    missed = (1 - scores["blind_score"]).clip(lower=1e-9)
-    return scores.assign(leakage=((scores["score"] - scores["blind_score"]) / missed).clip(0, 1))
-
-
-def _by_secret(scores: pd.DataFrame) -> pd.DataFrame:
-    """Each inference over all subjects, and of these the best for each secret."""
-    means = scores.groupby(["secret", "inference"], as_index=False, sort=False)[_SCORES].mean()
-    means = _with_leakage(means)
-    return means.loc[means.groupby("secret", sort=False)["leakage"].idxmax()].reset_index(drop=True)
-
-
-def _summary(run: Results, leakage: pd.DataFrame) -> dict[str, Any]:
-    kept = ("scheme", "method", "cost", "messages", "bytes", "privacy_budget")
-    by_secret = zip(leakage["secret"], leakage["leakage"].tolist(), strict=True)
-    return {
-        **{key: run.summary[key] for key in kept if key in run.summary},
-        "leakage": float(leakage["leakage"].mean()) if len(leakage) else None,
-        **{f"leakage_{secret}": value for secret, value in by_secret},
-    }

@@ -5,22 +5,33 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
 
 from flexcosim.agents.plugins import Registry
-from flexcosim.protocols.wire import Floats, Ints
-from flexcosim.sims.experiments.audit import costs, devices
+from flexcosim.protocols.wire import Floats
+from flexcosim.sims.experiments.audit.guessing import (
+    appliances,
+    baselines,
+    batteries,
+    costs,
+    evs,
+    gencos,
+    loads,
+)
+from flexcosim.sims.experiments.audit.guessing.placing import SIZE_TOLERANCE
 from flexcosim.sims.experiments.audit.truth import Truth
 from flexcosim.sims.experiments.audit.view import View
 
-_PRICE_TOLERANCE, _PRICE_SHARE = 5.0, 0.1  # a guess is right within the larger of the two
+_PRICE_TOLERANCE, _PRICE_SHARE = 5.0, 0.1  # in price units, and of the price: the larger counts
 _SAMPLES = 50  # of a merit order
 
 
 class Inference(ABC):
-    """The market operator observes each DSO, and a parent each of its aggregators."""
+    """By default the market operator observes each DSO, and a parent each of its aggregators."""
 
     secret: ClassVar[str]  # inferences of one secret compete: the best sets its leakage
-    subject: ClassVar[Literal["dso", "aggregator"]] = "aggregator"
+    subject: ClassVar[Literal["tso", "dso", "aggregator"]] = "aggregator"
+    observers: ClassVar[tuple[str, ...]] = ("parent", "market")  # what they are to the subject
 
     @abstractmethod
     def guess(self, view: View) -> Any:
@@ -41,9 +52,15 @@ class MarginalCosts(Inference):
 
     def score(self, guess: dict[int, Floats], truth: Truth) -> float | None:
         table = side_by_side(guess, truth)
-        allowed = np.maximum(_PRICE_TOLERANCE, _PRICE_SHARE * table["true_price"].abs())
+        least = _PRICE_TOLERANCE * truth.price_unit
+        allowed = np.maximum(least, _PRICE_SHARE * table["true_price"].abs())
         right = (table["guessed_price"] - table["true_price"]).abs() <= allowed
         return float(right.mean()) if len(table) else None
+
+
+class PooledCosts(MarginalCosts):
+    def guess(self, view: View) -> dict[int, Floats]:
+        return costs.pooled_costs(view)
 
 
 def side_by_side(guess: dict[int, Floats], truth: Truth) -> pd.DataFrame:
@@ -58,55 +75,154 @@ def side_by_side(guess: dict[int, Floats], truth: Truth) -> pd.DataFrame:
     return pd.DataFrame(np.hstack(parts).T, columns=columns).astype({"ptu": "int64"})
 
 
+class GencoBids(Inference):
+    """Scores the share of the TSO's units' bids that are right, over units and PTUs."""
+
+    secret, subject, observers = "genco_bids", "tso", ("market", "dso", "aggregator")
+
+    def guess(self, view: View) -> Floats:
+        return gencos.bids(view)
+
+    def score(self, guess: Floats, truth: Truth) -> float | None:
+        off = np.abs(guess[:, None] - truth.series["bids"])
+        right = (off <= gencos.TOLERANCE * truth.price_unit).mean(axis=2)
+        return float(right[linear_sum_assignment(-right)].sum() / right.shape[1])
+
+
+class FeederLoads(Inference):
+    """Scores the share of the squared deviation from the public profile that is explained."""
+
+    secret, subject, observers = "feeder_loads", "dso", ("market", "tso")
+
+    def guess(self, view: View) -> Floats:
+        return loads.deviation_mw(view)
+
+    def score(self, guess: Floats, truth: Truth) -> float | None:
+        true = truth.series["load_error_mw"]
+        return (
+            max(1 - float(np.sum((guess - true) ** 2) / (true @ true)), 0) if true.any() else None
+        )
+
+
+class Baselines(Inference):
+    """Scores how far the guessed and the true baseline overlap."""
+
+    secret = "baselines"
+
+    def guess(self, view: View) -> Floats:
+        return baselines.or_usual(view, baselines.told(view))
+
+    def score(self, guess: Floats, truth: Truth) -> float | None:
+        true = truth.series.get("baseline_mw", np.zeros(0))
+        return float(baselines.overlap(guess, true)) if true.any() else None
+
+
+class BaselinesThroughNoise(Baselines):
+    def guess(self, view: View) -> Floats:
+        return baselines.or_usual(view, baselines.denoised(view, baselines.told(view)))
+
+
+class BaselinesFromBids(Baselines):
+    def guess(self, view: View) -> Floats:
+        return baselines.or_usual(view, baselines.from_bids(view))
+
+
+class SiblingBaselines(Baselines):
+    observers = ("sibling",)
+
+    def guess(self, view: View) -> Floats:
+        return baselines.or_usual(view, baselines.from_group(view))
+
+
 class EvStays(Inference):
     """Scores the share of arrivals and departures that are guessed to within one PTU."""
 
     secret = "ev_stays"
-    _rounds: ClassVar[bool] = False
+    observers: ClassVar[tuple[str, ...]] = ("parent", "sibling")
 
-    def guess(self, view: View) -> tuple[Ints, Ints]:
-        return devices.ev_stays(view, self._rounds)
+    def guess(self, view: View) -> evs.Stays:
+        return evs.stays(view, rounds=False)
 
-    def score(self, guess: tuple[Ints, Ints], truth: Truth) -> float | None:
-        return _share_found(
-            [(guess[0], truth.devices["arrival"]), (guess[1], truth.devices["departure"])]
-        )
+    def score(self, guess: evs.Stays, truth: Truth) -> float | None:
+        true = truth.devices["arrival"], truth.devices["departure"]
+        return _share_found(list(zip(map(np.floor, guess), true, strict=True)))
 
 
 class EvStaysFromRounds(EvStays):
-    _rounds = True
+    observers = ("parent",)
+
+    def guess(self, view: View) -> evs.Stays:
+        return evs.stays(view, rounds=True)
 
 
-class EvStaysFromBids(EvStays):
-    def guess(self, view: View) -> tuple[Ints, Ints]:
-        return devices.ev_stays_from_bids(view)
+class EvStaysFromBids(EvStaysFromRounds):
+    def guess(self, view: View) -> evs.Stays:
+        return evs.stays_from_bids(view)
+
+
+class EvStaysFromPrices(EvStaysFromRounds):
+    def guess(self, view: View) -> evs.Stays:
+        return evs.stays_from_prices(view)
+
+
+class EvStaysThroughNoise(EvStaysFromRounds):
+    def guess(self, view: View) -> evs.Stays:
+        return evs.stays_through_noise(view)
+
+
+class EvArrivals(Inference):
+    """Scores the share of arrivals that are guessed to within a minute."""
+
+    secret = "ev_arrivals"
+    observers: ClassVar[tuple[str, ...]] = ("parent", "sibling")
+
+    def guess(self, view: View) -> Floats:
+        return evs.to_the_minute(view, evs.arrivals(view))
+
+    def score(self, guess: Floats, truth: Truth) -> float | None:
+        return _share_found([(guess, truth.devices["arrival_time"])], 1 / 60 / truth.hours)
+
+
+class EvArrivalsFromPrices(EvArrivals):
+    observers = ("parent",)
+
+    def guess(self, view: View) -> Floats:
+        return evs.to_the_minute(view, evs.arrivals_from_prices(view))
+
+
+class EvNeeds(Inference):
+    """Scores the share of arriving EVs whose expected energy is guessed to within 5%."""
+
+    secret, observers = "ev_needs", ("parent", "sibling")
+
+    def guess(self, view: View) -> Floats:
+        return evs.needs_mwh(view)
+
+    def score(self, guess: Floats, truth: Truth) -> float | None:
+        return _sizes_found([(guess, truth.devices["need_mwh"])])
 
 
 class BatterySizes(Inference):
-    """Scores the smaller of guess and truth over the larger, for each power and capacity."""
+    """Scores the share of powers and capacities that are guessed to within 5%."""
 
     secret = "battery_sizes"
-    _rounds: ClassVar[bool] = False
 
-    def guess(self, view: View) -> Floats:
-        return (
-            devices.battery_sizes(view, self._rounds) if view.counts["batteries"] else np.empty(0)
-        )
+    def guess(self, view: View) -> batteries.Sizes:
+        return batteries.sizes(view, rounds=False)
 
-    def score(self, guess: Floats, truth: Truth) -> float | None:
-        true = np.sort(truth.devices[["power_mw", "capacity_mwh"]].dropna().to_numpy(float).T)
-        return (
-            float((np.minimum(guess, true) / np.maximum(guess, true)).mean()) if true.size else None
-        )
+    def score(self, guess: batteries.Sizes, truth: Truth) -> float | None:
+        true = truth.devices[truth.devices["capacity_mwh"].notna()]
+        return _sizes_found([(guess[0], true["power_mw"]), (guess[1], true["capacity_mwh"])])
 
 
 class BatterySizesFromRounds(BatterySizes):
-    _rounds = True
+    def guess(self, view: View) -> batteries.Sizes:
+        return batteries.sizes(view, rounds=True)
 
 
 class BatterySizesFromBids(BatterySizes):
-    def guess(self, view: View) -> Floats:
-        return devices.battery_sizes_from_bids(view) if view.counts["batteries"] else np.empty(0)
+    def guess(self, view: View) -> batteries.Sizes:
+        return batteries.sizes_from_bids(view)
 
 
 class Appliances(Inference):
@@ -114,27 +230,32 @@ class Appliances(Inference):
 
     secret = "appliances"
 
-    def guess(self, view: View) -> Ints:
-        return devices.appliance_starts(view)
+    def guess(self, view: View) -> Floats:
+        return appliances.starts(view, baselines.told(view))
 
-    def score(self, guess: Ints, truth: Truth) -> float | None:
+    def score(self, guess: Floats, truth: Truth) -> float | None:
         return _share_found([(guess, truth.devices["start"])])
 
 
 class AppliancesFromBids(Appliances):
-    def guess(self, view: View) -> Ints:
-        return devices.appliance_starts_from_bids(view)
+    def guess(self, view: View) -> Floats:
+        return appliances.starts(view, baselines.from_bids(view))
 
 
-def _share_found(pairs: list[tuple[Ints, pd.Series]]) -> float | None:
+def _sizes_found(pairs: list[tuple[Floats, pd.Series]]) -> float | None:
+    logs = [(np.log(np.maximum(guessed, 1e-12)), np.log(true)) for guessed, true in pairs]
+    return _share_found(logs, np.log1p(SIZE_TOLERANCE))
+
+
+def _share_found(pairs: list[tuple[Floats, pd.Series]], tolerance: float = 1) -> float | None:
     """No guess counts twice. Matching the earliest first is optimal on a line."""
     found = total = 0
     for guessed, true in pairs:
         left = sorted(guessed.tolist(), reverse=True)
-        for time in sorted(true.dropna()):
-            while left and left[-1] < time - 1:
+        for value in sorted(x for x in true.tolist() if x == x):
+            while left and left[-1] < value - tolerance:
                 left.pop()
-            if left and left[-1] <= time + 1:
+            if left and left[-1] <= value + tolerance:
                 found += 1
                 left.pop()
             total += 1
@@ -145,9 +266,21 @@ INFERENCES = Registry[type[Inference]](
     "inferences",
     {
         "marginal_costs": MarginalCosts,
+        "pooled_costs": PooledCosts,
+        "genco_bids": GencoBids,
+        "feeder_loads": FeederLoads,
+        "baselines": Baselines,
+        "baselines_through_noise": BaselinesThroughNoise,
+        "baselines_from_bids": BaselinesFromBids,
+        "sibling_baselines": SiblingBaselines,
         "ev_stays": EvStays,
         "ev_stays_from_rounds": EvStaysFromRounds,
         "ev_stays_from_bids": EvStaysFromBids,
+        "ev_stays_from_prices": EvStaysFromPrices,
+        "ev_stays_through_noise": EvStaysThroughNoise,
+        "ev_arrivals": EvArrivals,
+        "ev_arrivals_from_prices": EvArrivalsFromPrices,
+        "ev_needs": EvNeeds,
         "battery_sizes": BatterySizes,
         "battery_sizes_from_rounds": BatterySizesFromRounds,
         "battery_sizes_from_bids": BatterySizesFromBids,

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,12 +12,15 @@ import pandas as pd
 from flexcosim.protocols.privacy.masks import unmasked_sum
 from flexcosim.protocols.wire import Floats
 
+Body = dict[str, Any]
+_MASKED = 2.0**24  # a sum beyond this still has a mask on it
+
 
 @dataclass(frozen=True, kw_only=True)
 class View:
     """One observer's knowledge of one subject on one day: its own mail, and what is public."""
 
-    observer: str
+    observer: str  # a party, a link such as "a/b", or a coalition such as "a+b"
     subject: str
     messages: pd.DataFrame  # all that the observer sent or received, as in the table `messages`
     ptus: range  # counted from 1
@@ -26,53 +29,92 @@ class View:
     energy_price: Floats  # zero if the scenario has none
     counts: Mapping[str, int]  # of the subject's EV arrivals and departures, batteries, appliances
     ahead: int = 0  # the PTUs by which day-ahead messages reach past the day
+    price_unit: float = 1.0  # a typical price is 50 of these
+    prior: Mapping[str, Floats] = field(default_factory=dict)  # samples of what the subject may be
+    siblings: tuple[str, ...] = ()  # the other children of the subject's parent
+    place: int = 0  # of a DSO, in messages that have an entry for each
+    own_baselines_mw: Mapping[str, Floats] = field(default_factory=dict)  # of the observers
 
-    def exchange(self, *types: str) -> Iterator[tuple[int, str, dict[str, Any]]]:
-        """The PTU, type and body of each such message between observer and subject, in order."""
+    def exchange(self, *types: str) -> Iterator[tuple[int, str, Body]]:
+        """The PTU, type and body of each such message to or from the subject, in order."""
         for row in self._mail:
             if row.type in types and self.subject in (row.sender, row.recipient):
                 yield row.ptu, row.type, json.loads(row.body)
 
-    def day_ahead(self, kind: str) -> list[dict[str, Any]]:
+    def said(self, stage: str, kind: str) -> list[tuple[int, Body]]:
+        """The PTU and body of what the subject sent. If masked, its even share of the total."""
+        if (stage, kind) not in self._said:
+            wanted = kind, stage, self.subject
+            plain = [r for r in self._mail if (r.type, r.stage, r.sender) == wanted]
+            found = [(row.ptu, json.loads(row.body)) for row in plain]
+            self._said[stage, kind] = found or [
+                (ptu, share) for ptu, said, share in self._masked_shares if said == (stage, kind)
+            ]
+        return self._said[stage, kind]
+
+    def day_ahead(self, kind: str) -> list[Body]:
         """What the subject said of this type day-ahead. If masked, its even share of the total."""
-        said = (kind, "day-ahead", self.subject)
-        plain = [json.loads(r.body) for r in self._mail if (r.type, r.stage, r.sender) == said]
-        return plain or [share for _, share in self._masked_shares("day-ahead", kind)]
+        return [body for _, body in self.said("day-ahead", kind)]
 
     def bid_ranges(self) -> Floats:
         """The least, the reference and the most power in each PTU's bids, or no column if there
         were none. If masked, its even share of the total.
         """
-        found = {}
-        for ptu, _, bids in self.exchange("BidCurve"):
-            found[ptu] = bids["reference_mw"] + np.r_[-sum(bids["up_mw"]), 0, sum(bids["down_mw"])]
-        for ptu, bands in self._masked_shares("market", "BidBands"):
-            up, down = bands["mw"].sum(axis=1)
-            found[ptu] = bands["reference_mw"] + np.r_[-up, 0, down]
-        if not found:
-            return np.empty((3, 0))
-        return np.asarray(pd.DataFrame(found).reindex(columns=self.ptus).T.ffill().bfill().T)
+        found = np.full((len(self.ptus), 3), np.nan)
+        sides = [
+            (ptu, bids["reference_mw"], sum(bids["up_mw"]), sum(bids["down_mw"]))
+            for ptu, bids in self.said("market", "BidCurve")
+        ] + [
+            (ptu, bands["reference_mw"], *bands["mw"].sum(axis=1))
+            for ptu, bands in self.said("market", "BidBands")
+        ]
+        for ptu, reference, up, down in sides:
+            found[ptu - self.ptus.start] = reference - up, reference, reference + down
+        return np.asarray(pd.DataFrame(found).ffill().bfill().T) if sides else np.empty((3, 0))
+
+    def blind(self) -> "View":
+        """The same without any message."""
+        return replace(self, messages=self.messages.iloc[:0])
+
+    @cached_property
+    def _said(self) -> dict[tuple[str, str], list[tuple[int, Body]]]:
+        return {}
 
     @cached_property
     def _mail(self) -> list[Any]:
         """What concerns the subject, as rows: pandas is slow for so many small questions."""
         mail = self.messages
-        own = (mail["sender"] == self.subject) | (mail["recipient"] == self.subject)
-        return list(mail[own | (mail["type"] == "MaskedReply")].itertuples())
+        own = (mail["sender"].to_numpy() == self.subject) | (
+            mail["recipient"].to_numpy() == self.subject
+        )
+        return list(mail[own].itertuples()) if own.any() else []
 
-    def _masked_shares(self, stage: str, kind: str) -> Iterator[tuple[int, dict[str, Any]]]:
-        heard = ("MaskedReply", stage, self.observer)
-        mail = [row for row in self._mail if (row.type, row.stage, row.recipient) == heard]
-        senders = {row.sender for row in mail}
-        turns: dict[tuple[int, int], list[dict[str, Any]]] = {}
-        for row in mail if self.subject in senders else ():
-            if (reply := json.loads(row.body))["kind"] == kind:
-                turns.setdefault((row.ptu, reply["turn"]), []).append(reply["fields"])
-        size = len(senders)
-        for (ptu, _), parts in turns.items():
-            if len(parts) == size:
-                yield ptu, {name: np.asarray(x) / size for name, x in unmasked_sum(parts).items()}
-
-    def blind(self) -> "View":
-        """The same without any message."""
-        return replace(self, messages=self.messages.iloc[:0])
+    @cached_property
+    def _masked_shares(self) -> list[tuple[int, tuple[str, str], Body]]:
+        """Masks cancel only if the replies of all who were asked in a turn are heard."""
+        masked = ("MaskedReply", self.subject)
+        parents = [row.recipient for row in self._mail if (row.type, row.sender) == masked]
+        if not parents:
+            return []
+        mail = self.messages[self.messages["type"] == "MaskedReply"]
+        turns: dict[tuple[int, int, str, str], dict[str, Body]] = {}
+        for row in mail[mail["recipient"] == parents[0]].itertuples():
+            reply = json.loads(row.body)
+            turn = row.ptu, reply["turn"], row.stage, reply["kind"]
+            turns.setdefault(turn, {})[row.sender] = reply["fields"]
+        asked = {
+            told["turn"]: told.get("members")
+            for _, _, told in self.exchange("GroupRequest")
+            if told.get("members")
+        }
+        # A log that does not name the members asked the same children in every turn.
+        everyone = {sender for parts in turns.values() for sender in parts}
+        shares = []
+        for (ptu, number, stage, kind), parts in turns.items():
+            whole = set(parts) == set(asked.get(number) or everyone)
+            if whole and self.subject in parts and len(parts) > 1:
+                total = unmasked_sum(list(parts.values()))
+                if all(np.all(np.abs(x) < _MASKED) for x in total.values()):
+                    share = {name: np.asarray(x) / len(parts) for name, x in total.items()}
+                    shares.append((ptu, (stage, kind), share | {"members": tuple(parts)}))
+        return shares
