@@ -64,6 +64,13 @@ def audit(
     out: Annotated[
         Path | None, typer.Option(help="By default, RESULTS with -audit after it.")
     ] = None,
+    observers: Annotated[
+        str | None,
+        typer.Option(
+            help="As in tso+market,tso/dso: a coalition, and someone who hears one link. "
+            "By default every party alone."
+        ),
+    ] = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
@@ -73,12 +80,14 @@ def audit(
     with exit_codes():
         folder = out or Path(f"{results.resolve()}-audit")
         check_target(folder, overwrite)
-        found = flexcosim.audit(results)
+        found = flexcosim.audit(results, observers=_names(observers))
         found.save(folder, overwrite=overwrite)
     parts = (
         found.tables["received"].groupby("party")[["messages", "bytes"]].sum().reset_index(),
-        found.tables["inferences"].drop(columns="secret"),
-        found.tables["leakage"],
+        found.tables["inferences"]
+        .query("leakage > 0")
+        .drop(columns=["secret", "relation", "source"]),
+        found.tables["leakage"].drop(columns=["inference", "subjects"]),
     )
     text = "\n\n".join(
         part.to_string(index=False, float_format="{:.2f}".format, max_rows=40)

@@ -150,7 +150,7 @@ def _portfolio(stored: Stored) -> Iterator[str]:
 
 
 def _audit(stored: Stored) -> Iterator[str]:
-    if "leakage" not in stored.tables:
+    if not len(stored.tables.get("leakage", ())):
         yield "No party of this run has a secret that the audit's inferences look for."
         return
     table = stored.rows("leakage").sort_values("leakage", ascending=False)
@@ -159,7 +159,13 @@ def _audit(stored: Stored) -> Iterator[str]:
         f"Under the scheme {stored.summary['scheme']}, the messages give away this share of what "
         f"a blind guess misses: {', '.join(parts)}."
     )
-    yield "These are lower bounds, since a cleverer observer may learn more."
+    if {"leakage_scheme", "leakage_method"} <= set(stored.summary):
+        yield (
+            f"The mean is {stored.summary['leakage_scheme']:.0%} for the operators' secrets, which "
+            f"the scheme gives away, and {stored.summary['leakage_method']:.0%} for those in the "
+            "hierarchy of aggregators."
+        )
+    yield "A cleverer observer may learn more, and a lucky guess counts on a single seed."
 
 
 def _comparison(stored: Stored) -> Iterator[str]:

@@ -22,7 +22,6 @@ from flexcosim.sims.experiments.audit.guessing.placing import SIZE_TOLERANCE
 from flexcosim.sims.experiments.audit.truth import Truth
 from flexcosim.sims.experiments.audit.view import View
 
-_PRICE_TOLERANCE, _PRICE_SHARE = 5.0, 0.1  # in price units, and of the price: the larger counts
 _SAMPLES = 50  # of a merit order
 
 
@@ -52,8 +51,8 @@ class MarginalCosts(Inference):
 
     def score(self, guess: dict[int, Floats], truth: Truth) -> float | None:
         table = side_by_side(guess, truth)
-        least = _PRICE_TOLERANCE * truth.price_unit
-        allowed = np.maximum(least, _PRICE_SHARE * table["true_price"].abs())
+        least = costs.TOLERANCE * truth.price_unit
+        allowed = np.maximum(least, costs.TOLERANCE_SHARE * table["true_price"].abs())
         right = (table["guessed_price"] - table["true_price"]).abs() <= allowed
         return float(right.mean()) if len(table) else None
 

@@ -1,4 +1,4 @@
-"""What anyone knows of an aggregator without a message: the scenario's distributions.
+"""What anyone knows of a subject without a message: the scenario's distributions.
 
 They are sampled by drawing the scenario again with other seeds. A secret that is the same in every
 draw is fixed, and of such a one only the power of ten, or the quarter of the day, is known.
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from flexcosim.protocols.wire import Floats
+from flexcosim.sims.building.networks import Network
 from flexcosim.sims.building.system import Feeders
 from flexcosim.sims.building.tree import Node, make_tree
 from flexcosim.sims.errors import InputError
@@ -40,9 +41,8 @@ _DATA_SHEETS = {
 def draw_again(feeders: Feeders) -> list[list[Node]]:
     """The nodes under other seeds. A seed that the scenario refuses could not have been run."""
     nodes = feeders.tree.nodes
-    size = sum(
-        sum(map(len, node.fleets)) + sum(map(len, node.appliances or ())) for node in nodes.values()
-    )
+    size = sum(len(fleet) for node in nodes.values() for fleet in node.fleets)
+    size += sum(len(node.appliances[0]) for node in nodes.values() if node.appliances)
     wanted = int(np.clip(_DEVICES // max(size, 1), _FEWEST_DRAWS, _MOST_DRAWS))
     found, refusal = [], ""
     for seed in range(_FIRST_SEED, _FIRST_SEED + _TRIES):
@@ -60,6 +60,19 @@ def draw_again(feeders: Feeders) -> list[list[Node]]:
         f"the audit's blind guesses need {wanted} other draws of the scenario, but only "
         f"{len(found)} of {_TRIES} seeds give one. Narrow the ranges behind this refusal: {refusal}"
     )
+
+
+def least_premium(network: Network, wholesale: Floats, day: range, price_unit: float) -> Floats:
+    """The power of ten, in price units, of the median MW's premium on the wholesale price."""
+    table, typical = network.table, 0.0
+    room_mw = (table.forecast_max_mw - table.min_mw)[day] * np.isin(table.kinds, ["generator"])
+    if room_mw.any():
+        premiums = np.abs(
+            [bids[day] - wholesale[day, None] for bids in (table.bid, table.down_bid)]
+        )
+        weights = np.broadcast_to(room_mw, premiums.shape)
+        typical = float(np.quantile(premiums, 0.5, weights=weights, method="inverted_cdf"))
+    return np.array([price_unit * 10 ** np.floor(np.log10(max(typical / price_unit, 1)) + 1e-9)])
 
 
 class Priors:

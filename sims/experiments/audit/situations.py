@@ -15,7 +15,7 @@ from flexcosim.sims.building.system import Feeders, make_feeders
 from flexcosim.sims.building.tree import Node
 from flexcosim.sims.experiments.audit import truth as facts
 from flexcosim.sims.experiments.audit.observers import Mail, Observer, every_party, named
-from flexcosim.sims.experiments.audit.priors import Priors, draw_again
+from flexcosim.sims.experiments.audit.priors import Priors, draw_again, least_premium
 from flexcosim.sims.experiments.audit.truth import Truth
 from flexcosim.sims.experiments.audit.view import View
 from flexcosim.sims.report.results import Results
@@ -108,10 +108,16 @@ class _Day:
         return {"baseline_mw": self._baselines[subject]} if subject in self._baselines else {}
 
     def _prior(self, subject: str) -> dict[str, Floats]:
-        for spec in self.feeders.scenario.dsos:
+        feeders, day = self.feeders, self.ptus
+        for spec in feeders.scenario.dsos:
             if spec.name == subject:
-                forecast = facts.load_mw(self.networks[subject], self.ptus)[0]
-                return {"load_mw": forecast, "load_deviation_mw": spec.load_error * forecast}
+                network, wholesale = self.networks[subject], feeders.prices.energy
+                forecast = facts.load_mw(network, day)[0]
+                return {
+                    "load_mw": forecast,
+                    "load_deviation_mw": spec.load_error * forecast,
+                    "least_premium": least_premium(network, wholesale, day, feeders.price_unit),
+                }
         return {} if subject == TSO else self._priors.of(subject)
 
     @cached_property

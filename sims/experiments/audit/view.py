@@ -1,10 +1,10 @@
 """All that an inference may know."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import pandas as pd
 from flexcosim.protocols.privacy.masks import unmasked_sum
 from flexcosim.protocols.wire import Floats
 
+T = TypeVar("T")
 Body = dict[str, Any]
 _MASKED = 2.0**24  # a sum beyond this still has a mask on it
 
@@ -75,6 +76,16 @@ class View:
     def blind(self) -> "View":
         """The same without any message."""
         return replace(self, messages=self.messages.iloc[:0])
+
+    def once(self, work: Callable[["View"], T]) -> T:
+        """`work(self)`, kept for the next inference that needs it."""
+        if work not in self._done:
+            self._done[work] = work(self)
+        return cast(T, self._done[work])
+
+    @cached_property
+    def _done(self) -> dict[object, object]:
+        return {}
 
     @cached_property
     def _said(self) -> dict[tuple[str, str], list[tuple[int, Body]]]:

@@ -111,7 +111,7 @@ def cost_and_leakage(stored: Stored, _of: str) -> Spec:
 
 @chart("Leakage by secret", "0 is no more than a blind guess, and 1 is everything.", _audited)
 def leakage_by_secret(stored: Stored, _: str) -> Spec:
-    table = _wrapped(stored).filter(regex="^leakage_")
+    table = _wrapped(stored).filter(regex="^leakage_(?!(scheme|method|(.*_)?ci|.*_worst)$)")
     table = table.rename(columns=lambda column: secret_name(column.removeprefix("leakage_")))
     return draw.matrix(table, "Leakage (0 to 1)", ".2f", zmax=1)
 

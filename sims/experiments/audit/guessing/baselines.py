@@ -21,7 +21,9 @@ def from_bids(view: View) -> Floats | None:
     """A bid's reference is about to be drawn. Prosumers have said what they moved to get there."""
     reference = view.bid_ranges()[1]
     for plan in view.day_ahead("ShiftPlan")[-1:] if reference.size else ():
-        reference = reference + np.add(plan["day_ahead_mw"], plan["real_time_mw"])[: reference.size]
+        usual = reference + np.add(plan["day_ahead_mw"], plan["real_time_mw"])[: reference.size]
+        if usual.min() >= 0:  # or else the plan is noise
+            return np.asarray(usual)
     return reference if reference.size else None
 
 

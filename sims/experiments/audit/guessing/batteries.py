@@ -1,7 +1,7 @@
 """The powers and capacities of the batteries behind an aggregator."""
 
 from collections import Counter
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from flexcosim.sims.experiments.audit.view import View
 
 Sizes = tuple[Floats, Floats]  # MW and MWh
 _NOTHING = 1e-6
+_OTHER_DEVICES = 0.02  # the share by which they may blur the total power
 _CANDIDATES = 16  # step sizes, of which every subset is tried
 
 
@@ -64,8 +65,8 @@ def _powers_in_steps(view: View, totals: list[float]) -> Floats | None:
     if not 1 < count <= len(common):
         return None
     subsets = np.array(list(combinations(common, count)))
-    for total in totals:
-        fits = np.abs(subsets.sum(axis=1) - total) < count * _NOTHING
+    for share, total in product((0, _OTHER_DEVICES), totals):
+        fits = np.abs(subsets.sum(axis=1) - total) < share * total + count * _NOTHING
         if fits.any():
             return np.asarray(subsets[fits.argmax()])
     return None

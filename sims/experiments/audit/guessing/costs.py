@@ -12,16 +12,22 @@ from flexcosim.protocols.market.messages import BidCurve, Disclosure
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.experiments.audit.view import View
 
+TOLERANCE, TOLERANCE_SHARE = 5.0, 0.1  # in price units, and of the price: the larger counts
 _GRID = 300  # quantities at which PTUs are pooled
 _MEMORY_HOURS = 3.0  # a merit order this far away counts 1/e as much
 _SHARP = 2.0  # price units: two points this close pin the price between them
 
 
 def marginal_costs(view: View) -> dict[int, Floats]:
-    """By PTU, points of flexibility and marginal cost. Without any, the wholesale price stands."""
-    points = _points(view)
+    """By PTU, points of flexibility and marginal cost. Without any, a usual premium stands.
+
+    Of premiums that are spread over a power of ten, most lie near its lower end.
+    """
+    least = view.prior["least_premium"]
+    premium = (least + np.maximum(TOLERANCE * view.price_unit, TOLERANCE_SHARE * least)) * [-1, 1]
+    points = view.once(_points)
     return {
-        ptu: points.get(ptu, np.array([[0.0], [wholesale]]))
+        ptu: points.get(ptu, np.array([[-1e-9, 1e-9], wholesale + premium]))
         for ptu, wholesale in zip(view.ptus, view.energy_price, strict=True)
     }
 
@@ -32,7 +38,7 @@ def pooled_costs(view: View) -> dict[int, Floats]:
     A merit order rises, so a PTU's own points bound its price at every quantity. Within these
     bounds the guess is a median of all PTUs, weighted by how near and how tightly bound they are.
     """
-    points = _points(view)
+    points = view.once(_points)
     if not points:
         return marginal_costs(view)
     sold = np.concatenate([known[0] for known in points.values()])

@@ -33,10 +33,13 @@ def deviation_mw(view: View) -> Floats:
         slot = ptu - view.ptus.start
         guess[slot] = position["import_mw"] - schedules[-1]["power_mw"][slot]
     variance = view.prior["load_deviation_mw"] ** 2
-    if guess.size >= _PTUS_TO_FIT and guess @ guess > 2 * variance.sum():
+    if guess @ guess <= 2 * variance.sum():
+        return guess
+    if guess.size >= _PTUS_TO_FIT:
         guess = _less_rebound(view, guess)
-    seen = gaussian_filter1d(guess**2, _CALM_HOURS / view.hours)
-    return np.asarray(guess * np.minimum(2 * variance / np.maximum(seen + variance, 1e-18), 1))
+    others = np.maximum(gaussian_filter1d(guess**2, _CALM_HOURS / view.hours) - variance, 0)
+    others = (others + others.mean()) / 2  # a calm hour may be chance
+    return np.asarray(guess * variance / np.maximum(variance + others, 1e-18))
 
 
 def _less_rebound(view: View, departure_mw: Floats) -> Floats:

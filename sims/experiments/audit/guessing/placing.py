@@ -31,7 +31,7 @@ def usual_values(samples: Floats, count: int, tolerance: float) -> Floats:
     """The blind guess of values that are right within `tolerance`."""
     if not samples.size or not count:
         return np.empty(0)
-    cell = tolerance / _CELLS
+    cell = tolerance / (_CELLS + 0.6)  # a window then lies just within the tolerance
     histogram = np.bincount(((samples - samples.min()) / cell).astype(int)).astype(float)
     density = gaussian_filter1d(histogram, max(0.5 * samples.std() * samples.size**-0.2 / cell, 1))
     return np.asarray(samples.min() + cell * (likeliest(density, count, _CELLS) + 0.5))
