@@ -19,17 +19,18 @@ _SHARP = 2.0  # price units: two points this close pin the price between them
 
 
 def marginal_costs(view: View) -> dict[int, Floats]:
-    """By PTU, points of flexibility and marginal cost. Without any, a usual premium stands.
-
-    Of premiums that are spread over a power of ten, most lie near its lower end.
+    """By PTU, points of flexibility and marginal cost: a usual premium, as far as the PTU's own
+    points allow it. Of premiums that are spread over a power of ten, most lie near its lower end.
     """
-    least = view.prior["least_premium"]
-    premium = (least + np.maximum(TOLERANCE * view.price_unit, TOLERANCE_SHARE * least)) * [-1, 1]
-    points = view.once(_points)
-    return {
-        ptu: points.get(ptu, np.array([[-1e-9, 1e-9], wholesale + premium]))
-        for ptu, wholesale in zip(view.ptus, view.energy_price, strict=True)
-    }
+    least = view.prior["least_premium"][0]
+    premium = least + max(TOLERANCE * view.price_unit, TOLERANCE_SHARE * least)
+    points, guess = view.once(_points), {}
+    for ptu, wholesale in zip(view.ptus, view.energy_price, strict=True):
+        known = points.get(ptu, np.empty((2, 0)))
+        edges = np.unique(np.add.outer(np.r_[known[0], 0], [-1e-9, 1e-9]))
+        usual = wholesale + premium * np.sign(edges)
+        guess[ptu] = np.array([edges, np.clip(usual, *_bounds(known, edges))])
+    return guess
 
 
 def pooled_costs(view: View) -> dict[int, Floats]:

@@ -148,7 +148,7 @@ def test_a_shuffled_log_leaks_nothing_of_the_households():
         *(("exact", name) for name in ("baselines", "baselines_through_noise", "appliances")),
         *(("exact", name) for name in ("ev_stays", "ev_stays_from_bids", "appliances_from_bids")),
         *(("exact", name) for name in ("battery_sizes_from_rounds", "battery_sizes_from_bids")),
-        *(("exact", name) for name in ("marginal_costs", "genco_bids", "ev_stays_through_noise")),
+        *(("exact", name) for name in ("pooled_costs", "genco_bids", "ev_stays_through_noise")),
         *(("summed", name) for name in ("ev_stays", "ev_stays_from_prices", "battery_sizes")),
     ],
 )
@@ -161,6 +161,7 @@ def test_each_inference_beats_the_blind_guess(method, inference):
     ("inference", "protection"),
     [
         ("marginal_costs", {"curve_steps": 1}),
+        ("pooled_costs", {"curve_steps": 1}),
         ("ev_stays", {"least_group": 9}),
         ("battery_sizes_from_bids", {"least_group": 9}),
         ("appliances", {"least_group": 9}),
@@ -180,6 +181,7 @@ def test_a_protection_takes_back_what_an_inference_finds(inference, protection):
 
 def test_pooling_ptus_finds_more_of_the_costs():
     found = scores("exact").score
+    assert found["marginal_costs"] > scores("exact").blind_score["marginal_costs"]
     assert found["pooled_costs"] > found["marginal_costs"] + 0.1
 
 
