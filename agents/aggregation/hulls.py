@@ -31,10 +31,9 @@ from flexcosim.protocols.wire import Floats, Ints
 
 # Both in units of the price scale over a child's range.
 _OUTSIDE_STIFFNESS = 4.0
-_QUERY_WEIGHT = 0.1
+_QUERY_WEIGHT = 0.03
 _IDLE_ROUNDS = 8  # after which an unused profile leaves the parent's problem
 _BATCH = 100
-_CLOSE = 10.0  # tolerances: a gap from which tighter bounds may end the rounds
 
 Amend = Callable[[ProfileRequest], ProfileRequest]
 
@@ -64,7 +63,7 @@ class _Hull:
 
 class Hulls(Children):
     gap = np.inf  # in money: the most by which the latest plan can cost more than the best
-    gap_share = np.inf  # of the objective
+    close = False  # whether tight bounds, which cost a child more, may end the rounds
     children_bound = -np.inf  # the sum of the bounds in the latest answers
 
     def __init__(
@@ -148,13 +147,12 @@ class Hulls(Children):
         self.priced = self.solve(goal) if plan is None or self._outside else plan
         self._outside = False
         weights, queries = self.weights(self.priced), {}
-        close = self.gap_share < _CLOSE * self.request.procedure.tolerance
         for name, hull in self._hulls.items():
             hull.price = self.priced.dual(f"child/{name}/hull")
             target = weights[name] @ hull.power_mw
             weight = self._query_weight(goal, hull)
             queries[name] = ProfileRequest(
-                price=hull.price, target_mw=target, weight=weight, tight=close
+                price=hull.price, target_mw=target, weight=weight, tight=self.close
             )
             self._before[name] = hull.price, float(weights[name] @ hull.cost + hull.price @ target)
         return queries
@@ -207,11 +205,13 @@ class Hulls(Children):
 
     def _query_weight(self, goal: Goal, hull: _Hull) -> float:
         if goal.constrained and self._rounds:
-            return max(goal.curvature, _QUERY_WEIGHT * self.request.price_scale / hull.range_mw)
-        # Two steps for all children at once, then one for this one alone, then longer ones: those
+            least = _QUERY_WEIGHT * self.request.price_scale / hull.range_mw
+            return max(0.3 * goal.curvature, least)
+        # A step for all children at once, then for this one alone, then ever longer ones: those
         # find the swaps between children that leave their total, and so its price, as it is.
-        factors = (*[self.range_mw / hull.range_mw] * 2, 1.0, 0.3, 0.1)
-        return goal.curvature * factors[self._rounds % len(factors)]
+        # The first is taken twice, which is often enough to prove the gap.
+        factors = (self.range_mw / hull.range_mw, 1.0, 0.1, 0.01)
+        return goal.curvature * factors[max(self._rounds - 1, 0) % len(factors)]
 
 
 class GrowingHulls(Hulls):
@@ -249,8 +249,11 @@ class _Planner:
         self._latest = self.plan
         if self._amend is None:
             self._bound = max(self._bound, hulls.lagrangian_bound())
-        self._prove(self._bound)
-        return Progress(hulls.gap_share, self.unsettled / self._size())
+        hulls.gap = max(self.plan.objective - self._bound, 0.0)
+        floor = 1e-3 * hulls.request.price_scale * max(hulls.range_mw, 1e-2)
+        size = max(abs(self.plan.objective), floor)
+        hulls.close = bool(self.unsettled < hulls.request.procedure.tolerance * size)
+        return Progress(hulls.gap / size, self.unsettled / size)
 
     def orders(self, converged: bool) -> Mapping[str, FlexOrder]:
         hulls, goal = self._hulls, self._goal
@@ -258,7 +261,7 @@ class _Planner:
         bound = self._bound if self._free_bound is None else self._free_bound
         if not hulls.ranges_mw:
             bound = (self.plan.relaxed or self.plan).objective
-        self._prove(bound)
+        hulls.gap = max(self.plan.objective - bound, 0.0)
         gap = hulls.gap if np.isfinite(hulls.gap) else None
         hulls.ordered = hulls.orders_by(hulls.weights(self.plan), converged, gap)
         return hulls.ordered
@@ -266,11 +269,3 @@ class _Planner:
     def restart(self, offers: Mapping[str, ProfileOffer]) -> None:
         self._free_bound, self._bound, self._latest = self._bound, -np.inf, None
         self._hulls.restart(offers)
-
-    def _prove(self, bound: float) -> None:
-        self._hulls.gap = max(self.plan.objective - bound, 0.0)
-        self._hulls.gap_share = self._hulls.gap / self._size()
-
-    def _size(self) -> float:
-        floor = 1e-3 * self._hulls.request.price_scale * max(self._hulls.range_mw, 1e-2)
-        return max(abs(self.plan.objective), floor)
