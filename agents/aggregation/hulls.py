@@ -31,9 +31,13 @@ from flexcosim.protocols.wire import Floats, Ints
 
 # Both in units of the price scale over a child's range.
 _OUTSIDE_STIFFNESS = 4.0
-_QUERY_WEIGHT = 0.03
+_QUERY_WEIGHT = 0.1
 _IDLE_ROUNDS = 8  # after which an unused profile leaves the parent's problem
 _BATCH = 100
+# Query weights after each step for all children, in the goal's curvature. Where two cycles have
+# not closed the gap, what is left lies along directions that are all but flat.
+_EARLY_STEPS, _LATE_STEPS, _EARLY_ROUNDS = (1.0, 0.3, 0.1), (0.3, 0.03), 8
+_MANY = 8  # children, from which a second step for all is often enough to prove the gap
 
 Amend = Callable[[ProfileRequest], ProfileRequest]
 
@@ -209,9 +213,10 @@ class Hulls(Children):
             return max(0.3 * goal.curvature, least)
         # A step for all children at once, then for this one alone, then ever longer ones: those
         # find the swaps between children that leave their total, and so its price, as it is.
-        # The first is taken twice, which is often enough to prove the gap.
-        factors = (self.range_mw / hull.range_mw, 1.0, 0.1, 0.01)
-        return goal.curvature * factors[max(self._rounds - 1, 0) % len(factors)]
+        turn = max(self._rounds - (len(self._hulls) >= _MANY), 0)
+        late = turn > _EARLY_ROUNDS
+        factors = (self.range_mw / hull.range_mw, *(_LATE_STEPS if late else _EARLY_STEPS))
+        return goal.curvature * factors[turn % len(factors)]
 
 
 class GrowingHulls(Hulls):
