@@ -8,7 +8,7 @@ if __name__ == "__main__":
         schemes=["admm"],
         protections=["all"],
         seeds=range(1, 11),
-        overrides={"time.ptu_minutes": 60},
+        overrides={"time.ptu_minutes": 60, "dsos.dso.load_error": 0.03},
     )
     print(found.tables["comparison"].set_index("protection").T.to_string())
     print(found.tables["yardsticks"][["scheme", "saving", "saving_ci"]].to_string())

@@ -224,7 +224,6 @@ def test_a_total_that_is_sent_to_a_pair_gives_the_sibling_away(share, leaks):
     assert score == pytest.approx(1 if leaks else blind)
 
 
-@pytest.mark.xfail(strict=True, reason="each masked child is sent its group's total")
 def test_in_a_masked_pair_the_sibling_inference_is_no_better_than_blind():
     table = flexcosim.audit(masked_pair()).tables["inferences"]
     pair = table[(table.relation == "sibling") & table.subject.isin([HOME, NEIGHBOUR])]
