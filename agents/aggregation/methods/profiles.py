@@ -249,8 +249,10 @@ class Inner(_ByProfiles):
         for weight, heed, within_share in rungs:
             query = ProfileRequest(price=heed * price, target_mw=baseline_mw, weight=weight)
             limits = (lowest, highest) if within_share else None
-            precision = 1.0 if many and not within_share else _INNER_PRECISION
-            answer = turns.answer(query, answer, precision, limits)
+            if many and not within_share:  # from a bolder rung, one pass would be far off
+                answer = turns.answer(query, start, 1.0)
+            else:
+                answer = turns.answer(query, answer, _INNER_PRECISION, limits)
             profiles.append(_Profile(answer.devices_mw, {}, answer.power_mw, answer.cost))
         return profiles
 

@@ -144,6 +144,19 @@ def test_inner_is_as_good_by_the_kernel(seed, request):
     assert by_kernel.tables["aggregation"].gap.isna().all()
 
 
+def test_one_pass_for_each_rung_is_enough_for_many_devices(monkeypatch):
+    scenario = one_aggregator(48)
+    scenario["aggregation"] = {"base_flow_mw": np.random.default_rng(0).normal(0, 9, 48).tolist()}
+    sizes = {"power_mw": {"uniform": [0.03, 0.3]}, "capacity_mwh": {"uniform": [0.2, 1.6]}}
+    scenario["aggregators"] += [
+        {"name": "a", "parent": "agg", "batteries": [sizes | {"count": 50}]}
+    ]
+    by_kernel = flexcosim.study("aggregation", scenario, method="inner").summary
+    monkeypatch.setattr(turns, "_LEAST_SIZE", np.inf)
+    by_solver = flexcosim.study("aggregation", scenario, method="inner").summary
+    assert by_kernel["value_share"] > by_solver["value_share"] - 0.005
+
+
 @pytest.mark.usefixtures("always_kernel")
 def test_a_parents_own_devices_answer_like_a_child_but_not_over_the_bus():
     batteries = [{"power_mw": 1, "capacity_mwh": 4}]
