@@ -208,9 +208,10 @@ def test_the_closed_form_of_a_heat_pumps_cost_coefficients():
 
 
 @pytest.mark.parametrize(
-    ("method", "seed"), [("exact", 0), ("exact", 1), ("inner", 2), ("summed", 3)]
+    ("method", "seed", "ahead"),
+    [("exact", 0, 12), ("exact", 1, 12), ("inner", 2, 12), ("summed", 3, 0)],
 )
-def test_random_reserve_calls_are_delivered_without_foresight(method, seed, monkeypatch):
+def test_random_reserve_calls_are_delivered_without_foresight(method, seed, ahead, monkeypatch):
     """Each call is drawn as its PTU starts: none of the band, all of it, or anything between."""
     scenario, rng = mixed(seed, True, periods=24, min_voltage_pu=0.9), np.random.default_rng(seed)
     scenario["prices"] = {
@@ -246,7 +247,7 @@ def test_random_reserve_calls_are_delivered_without_foresight(method, seed, monk
 
     monkeypatch.setattr(Aggregator, "_hold_reserve", note_the_band)
     monkeypatch.setattr(FeederDispatch, "open", call_the_band)
-    results = flexcosim.run(scenario, method=method)
+    results = flexcosim.run(scenario, method=method, overrides={"forecasts.lookahead_hours": ahead})
     assert min(results.summary["reserve_up_mwh"], results.summary["reserve_down_mwh"]) > 0.01
     metered = results.tables["aggregators"].groupby("ptu").power_mw.agg(list)
     assert len(called) > 3

@@ -134,7 +134,7 @@ def test_the_dso_hears_totals_alone(village):
     assert set(heard.type) == {"Prognosis", "ShiftPlan", "BidCurve"}
     for body in heard.body:
         lengths = {len(v) for v in json.loads(body).values() if isinstance(v, list)}
-        assert lengths <= {0, 23, 24, 24 + 12}
+        assert lengths <= {0, 23, 24, 23 + 12, 24 + 12}  # a day, or a day and its look-ahead
 
 
 def test_the_same_scenario_gives_the_same_schedule(village):

@@ -87,7 +87,7 @@ def test_a_masked_sum_survives_three_silent_children_of_ten(silent, goes_on):
     silences = [{"party": f"flat{n}", "start": 1, "ptus": 3} for n in range(silent)]
     results = flexcosim.run(scenario | {"faults": {"silences": silences, "measure_cost": False}})
     rows = results.tables["aggregators"].set_index(["aggregator", "ptu"])
-    heard = rows.loc[[f"flat{n}" for n in range(silent, 10)]].groupby("ptu").sum()
+    heard = rows.loc[[f"flat{n}" for n in range(silent, 10)]].groupby("ptu").sum(numeric_only=True)
     assert (rows.loc["block"].offered_up_mw.sum() > 0) == goes_on
     if goes_on:
         for column in ("scheduled_mw", "reference_mw", "offered_up_mw"):

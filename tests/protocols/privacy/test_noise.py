@@ -106,7 +106,7 @@ def test_with_the_same_release_every_message_is_the_same(monkeypatch):
         r.tables["messages"].query("not local and sender == 'below' and ptu <= 5")
         for r in (before, after)
     ]
-    pd.testing.assert_frame_equal(*day)
+    pd.testing.assert_frame_equal(*(rows.reset_index(drop=True) for rows in day))
     assert {"ProfileOffer", "BidCurve"} < set(day[0].type)
 
 
