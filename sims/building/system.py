@@ -114,7 +114,9 @@ def make_feeders(
     Every series goes on for `beyond` PTUs after the horizon.
     """
     draws = Draws.of(scenario, horizon.extended(beyond))
-    prices = make_prices(scenario, draws, find_scheme(scenario).buys_from_dsos)
+    # A stand-in could promise reserve, but cannot know whether the true devices hold it.
+    buys_reserve = find_scheme(scenario).buys_from_dsos and scenario.protections.epsilon is None
+    prices = make_prices(scenario, draws, buys_reserve)
     tree = make_tree(scenario, draws)
     if without_grid:
         check_names(

@@ -63,7 +63,7 @@ def test_a_row_is_the_summary_of_the_same_run_alone():
     noisy = {"dsos.dso.load_error": 0.05}
     runs = sweep(SCENARIO, seeds=[1, 2], overrides=noisy, workers=1).tables["runs"]
     alone = flexcosim.run(SCENARIO, seed=2, overrides=noisy).summary
-    assert runs.loc[1, list(alone)].to_dict() == alone
+    assert runs.loc[1, list(alone)].replace({np.nan: None}).to_dict() == alone
     assert runs.cost[0] != runs.cost[1]
 
 

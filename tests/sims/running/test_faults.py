@@ -145,23 +145,21 @@ def test_the_same_dispatch_costs_the_same_whether_or_not_it_was_announced(simula
         assert found.summary["aggregator_flexibility_mwh"] < 1e-5
 
 
-@pytest.mark.parametrize(
-    "keys",
-    [
-        {"protections.epsilon": 0.1},
-        {"faults.silences": [{"party": "north", "start": 2, "ptus": 2}]},
-    ],
-)
-def test_reserve_is_paid_only_while_it_is_held_and_can_be_called(keys):
-    tables = flexcosim.run(system(4, measure_cost=False), overrides=keys).tables
+def test_reserve_is_paid_only_while_it_is_held_and_can_be_called():
+    silences = [{"party": "north", "start": 2, "ptus": 2}]
+    tables = flexcosim.run(system(4, measure_cost=False, silences=silences)).tables
     orders = tables["orders"].query("aggregator in ('top', 'lone')")
     held = (orders.reserve_up_mw + orders.reserve_down_mw).groupby(orders.ptu).sum()
     paid = tables["ledger"].query("kind == 'reserve' and payer == 'tso'").groupby("ptu").mwh.sum()
     assert len(paid)
     assert (paid <= held[paid.index] + 1e-9).all()
-    if "faults.silences" in keys:
-        assert held[[2, 3]].sum() > 1e-3
-        assert not {2, 3} & set(paid.index)
+    assert held[[2, 3]].sum() > 1e-3
+    assert not {2, 3} & set(paid.index)
+
+
+def test_a_stand_in_promises_no_reserve_at_any_price():
+    keys = {"protections.epsilon": 1000, "prices.reserve_down": 40}
+    assert "reserve" not in set(flexcosim.run(system(4), overrides=keys).tables["ledger"].kind)
 
 
 @pytest.mark.parametrize(

@@ -82,7 +82,9 @@ def test_a_private_figure_never_leaves_its_owner():
 
 
 def test_every_message_can_be_read_back_from_its_bytes(finished):
-    kinds = {kind.__name__: kind for kind in Message.__subclasses__()}
+    kinds = {
+        k.__name__: k for kind in Message.__subclasses__() for k in (kind, *kind.__subclasses__())
+    }
     mail = finished[0].tables.frames()["messages"].query("not local")
     assert mail.type.nunique() > 20
     for kind, body in zip(mail.type, mail.body, strict=True):

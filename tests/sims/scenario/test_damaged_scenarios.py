@@ -113,7 +113,8 @@ def test_nan_infinity_and_negative_sizes_are_refused_by_key(whole):
     scenario, seen = copy.deepcopy(whole), set()
     for node, key in places(scenario):
         if isinstance(node, dict) and type(good := node[key]) in (int, float):
-            size = SIZE.fullmatch(str(key)) and key not in SIGNED
+            can_consume = key == "min_mw" and any(node is g for g in scenario["tso"]["gencos"])
+            size = SIZE.fullmatch(str(key)) and key not in SIGNED and not can_consume
             for bad in [float("nan"), float("inf"), *[-1] * bool(size)]:
                 node[key] = bad
                 assert (key, *node) in seen or str(key) in refusal(scenario), (key, bad)

@@ -44,7 +44,7 @@ def test_the_cost_of_a_day_by_hand():
         aggregators=[{"name": "agg", "parent": "dso", "bus": 1, "batteries": [battery]}],
     )
     scenario["dsos"][0]["generators"] = [{"bus": 1, "max_mw": 1, "output_mw": 0.5, "bid": 30}]
-    results = flexcosim.run(scenario, scheme="tso-only")
+    results = flexcosim.run(scenario, scheme="tso-only", overrides={"forecasts.lookahead_hours": 0})
     assert results.tables["devices"].power_mw.tolist() == pytest.approx([1, 1, -1], abs=1e-4)
     expected = {
         "cost_energy": (3.41768 * 150 + 10 - 140) / 4,
@@ -57,5 +57,8 @@ def test_the_cost_of_a_day_by_hand():
     assert {key: results.summary[key] for key in expected} == pytest.approx(expected, abs=0.01)
     balance = results.tables["accounts"].groupby("account").balance.sum()
     assert balance["agg"] == pytest.approx((140 - 10 - 6) / 4, abs=0.01)
-    assert balance["wholesale market"] == pytest.approx(0, abs=1e-6)
+    # The Genco bids 50, and the battery shifts its schedule by 1 MW in each PTU, at a loss.
+    loss = ((50 - 0) + (50 - 10) + (140 - 50)) / 4
+    assert results.summary["make_whole"] == pytest.approx(loss, abs=1e-4)
+    assert balance["wholesale market"] == pytest.approx(-loss, abs=1e-4)
     assert results.summary["settlement_residual"] == pytest.approx(0, abs=1e-8)
