@@ -41,7 +41,7 @@ def test_the_commands_run_on_a_short_horizon(page, tmp_path, monkeypatch):
         if words[0] in ("run", "study", "compare", "sweep"):
             words += ["--set", "time.periods=3", "--set", "forecasts.lookahead_hours=0.5"]
         if words[0] in ("compare", "sweep"):
-            words += ["--workers", "1"]
+            words += ["--workers", "1", "--seeds", "1"]
         result = CliRunner().invoke(app, words)
         assert result.exit_code == 0, (words, result.output)
         assert "there is no report" not in result.output
