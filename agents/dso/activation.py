@@ -28,6 +28,7 @@ from flexcosim.protocols.local.messages import Concession, GridForecast
 from flexcosim.protocols.wire import Floats, Ints
 
 _NO_RESERVE_MW = 1e-6
+_FAR_LOADING = 1.5  # of a rating. Around a flow beyond it, the linear limits would leave no room
 _LEAST_RESERVE_PRICE = 1e-3  # in price units: a band that earns less is not held
 
 
@@ -205,10 +206,15 @@ class Activator:
         except VoltageCollapse:  # uncontrolled, the devices would draw more than it can carry
             known_mw, collapses = 0 * known_mw, True
             self._known = self._flow(known_mw)
+        loading = (self._known.line_mva / self.feeder.grid.rating_mva).max(axis=1, initial=0)
+        if (far := loading > _FAR_LOADING).any():
+            known_mw = known_mw / np.where(far, loading, 1)[:, None]
+            self._known = self._flow(known_mw)
         self._hosted = self.feeder.only(names).with_consumers(self._units_at)
         self._known_mw = np.pad(known_mw[:, : len(names)], [(0, 0), (0, self._units_at.size)])
         self._limits = Hosting(self._hosted, self._rules.hosting, self._known_mw, self._known)
-        self._safe = self._limits.within_limits(self._day.periods, self._periods) and not collapses
+        beyond = collapses or far.reshape(-1, self._periods)[:, : self._day.periods].any()
+        self._safe = self._limits.within_limits(self._day.periods, self._periods) and not beyond
         method = METHODS[procedure.method]
         self.children = yield from method.collect(names, request, self._price.size, self._hours)
 

@@ -261,6 +261,7 @@ class Dso(Agent):
             units, self._live, on, day.output_mw[slot:], day.min_mw[slot], now.max_mw
         )
         bids, dispatch = list(self._bids.values()), self._dispatch
+        dispatch.concedes = self._day_ahead.conceded
         position = dispatch.open(day, now, bids, self._outlook[slot], on[0], limits)
         if self._rules.holds_schedule:
             position = dispatch.hold(self._import_mw[slot])

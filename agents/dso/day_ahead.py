@@ -43,7 +43,7 @@ class DayAhead:
             self._commitment = UnitCommitment(
                 name, feeder, rules.commitment, rules.activation.hosting, hours, unserved_price
             )
-        self._hours, self._opened = hours, False
+        self._hours, self._opened, self.conceded = hours, False, False
         self._trader: DayTrader | None = None
 
     def scheduled_mw(self, aggregator: str, slot: int) -> float:
@@ -108,7 +108,9 @@ class DayAhead:
         ]
         if self.activator.trades:
             slack = SolverSlack(problem="activation", amount=self.activator.slack)
-            notes += [slack, self.activator.concession()]
+            concession = self.activator.concession()
+            self.conceded = concession is not None
+            notes += [slack, concession]
         for note in filter(None, notes):
             yield from tell({PLANT: note})
 

@@ -1,14 +1,16 @@
-"""Finds the limit that keeps a feeder from any safe dispatch."""
+"""Finds the limit that keeps a feeder from any safe dispatch, and the least breach of it."""
 
 import numpy as np
 
 from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.grids.power_flow import Flow
-from flexcosim.agents.solving.problem import Problem
+from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.solving.terms import limit_softly
 from flexcosim.protocols.currency import price_unit
+from flexcosim.protocols.wire import Ints
 
 _BREACH_PRICE = 100.0
+_SPARE = 1e-6  # so that a widened limit leaves more than a single point
 
 
 def least_breach(problem: Problem, feeder: Feeder) -> Problem:
@@ -16,8 +18,7 @@ def least_breach(problem: Problem, feeder: Feeder) -> Problem:
     elastic = problem.copy()
     elastic.cost[:] = 0
     elastic.cost[elastic["current"]] = price_unit() * feeder.grid.resistance_pu
-    loads = np.delete(elastic["voltage"], feeder.grid.substations)
-    limited = np.r_[loads, elastic["exchange"], elastic["supply"], elastic["rating"]]
+    limited = _limited(problem, feeder)
     limit_softly(
         elastic,
         limited,
@@ -27,6 +28,19 @@ def least_breach(problem: Problem, feeder: Feeder) -> Problem:
     )
     elastic.lower[limited], elastic.upper[limited] = -np.inf, np.inf
     return elastic
+
+
+def concede(problem: Problem, feeder: Feeder, least: Solution) -> None:
+    """Widen the limits that the solution of `least_breach` breaks, by just that much."""
+    limited = _limited(problem, feeder)
+    lower, upper, at = problem.lower[limited], problem.upper[limited], least.values[limited]
+    problem.lower[limited] = np.where(at < lower, at - _SPARE, lower)
+    problem.upper[limited] = np.where(at > upper, at + _SPARE, upper)
+
+
+def _limited(problem: Problem, feeder: Feeder) -> Ints:
+    loads = np.delete(problem["voltage"], feeder.grid.substations)
+    return np.concatenate([loads, problem["exchange"], problem["supply"], problem["rating"]])
 
 
 def worst_limit(feeder: Feeder, flow: Flow) -> str:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from flexcosim.agents.dso.branch_flow import branch_flow_problem
 from flexcosim.agents.dso.cost_curve import CostCurve, Point, sample
-from flexcosim.agents.dso.diagnosis import least_breach, worst_limit
+from flexcosim.agents.dso.diagnosis import concede, least_breach, worst_limit
 from flexcosim.agents.dso.resource_bids import Resources, aggregator_curve, safe_share, unit_curves
 from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.grids.power_flow import Flow, PowerFlow, VoltageCollapse
@@ -40,6 +40,7 @@ class FeederDispatch:
     """The branch flow model is compiled once; `open` gives it each PTU's vectors and bids."""
 
     resources: Resources
+    concedes = False  # whether the day's plan has already given up a limit for the devices' needs
     _solver: Solver
     _proposed: Solution | None  # if it is the cheapest way to its quantity
     _rounds: int  # of ADMM, in this PTU
@@ -82,7 +83,7 @@ class FeederDispatch:
             np.zeros(now.load_mw.size),
         )
         if self._excess(self.setpoints) > 0:
-            self._make_safe(problem.copy(), expected_price)
+            self._make_safe(problem, expected_price)
         # A DSO sheds load for its own limits, never for sale.
         # The watts to spare keep its limits from pinning the problem to a single point.
         shed = self.setpoints.unserved_mw
@@ -210,24 +211,29 @@ class FeederDispatch:
         except VoltageCollapse:
             return np.inf
 
-    def _make_safe(self, problem: Problem, expected_price: float) -> None:
+    def _make_safe(self, limits: Problem, expected_price: float) -> None:
         """Each move costs what its bid loses against the expected price, so none is for profit."""
-        least = _LEAST_EFFORT * price_unit()
+        problem, least = limits.copy(), _LEAST_EFFORT * price_unit()
         for name, worth in (("up", 1), ("bid_up", 1), ("down", -1), ("bid_down", -1)):
             loss = problem.cost[problem[name]] - worth * expected_price
             problem.cost[problem[name]] = np.maximum(loss, least)
         problem.cost[problem["current"]] = least * self._feeder.grid.resistance_pu
         try:
-            self.setpoints = _setpoints(Tightener().settle(Solver(problem, self._subject)))
+            found = Tightener().settle(Solver(problem, self._subject))
         except SolveError:
-            elastic = Solver(least_breach(problem, self._feeder), self._subject)
-            flow = self._flow(_setpoints(Tightener().settle(elastic)))
+            breach = Tightener().settle(Solver(least_breach(problem, self._feeder), self._subject))
+            flow = self._flow(_setpoints(breach))
             if self._feeder.excess(flow) < _SPARE_MW:
                 raise
-            raise Infeasible(
-                f"{self._subject} has no safe solution: with all that its units, aggregators and "
-                f"load shedding can do, {worst_limit(self._feeder, flow)}"
-            ) from None
+            if not self.concedes:
+                raise Infeasible(
+                    f"{self._subject} has no safe solution: with all that its units, aggregators "
+                    f"and load shedding can do, {worst_limit(self._feeder, flow)}"
+                ) from None
+            for each in (problem, limits):
+                concede(each, self._feeder, breach)
+            found = Tightener().settle(Solver(problem, self._subject))
+        self.setpoints = _setpoints(found)
 
     def _flow(self, setpoints: Setpoints) -> Flow:
         if self._solved is None or self._solved[0] is not setpoints:

@@ -86,3 +86,27 @@ def test_a_day_ahead_plan_that_cannot_keep_a_line_names_it():
     results = flexcosim.run(scenario)
     assert "line 1-2 carries" in results.tables["concessions"].cause.item()
     assert results.tables["violations"].empty  # the generator mends it in each PTU
+
+
+@pytest.mark.parametrize("scheme", ["admm", "monolithic", "hierarchical"])
+def test_needs_that_nothing_can_mend_break_the_line_by_the_least_and_the_run_ends(scheme):
+    scenario = needy()
+    scenario["dsos"][0]["line_limits"] = [{"from": 1, "to": 2, "mva": 0.003}]
+    results = flexcosim.run(scenario, scheme=scheme)
+    assert "line 1-2 carries" in results.tables["concessions"].cause.item()
+    assert results.summary["grid_violations"] > 0
+    assert results.summary["device_violations"] == 0
+    over = (results.tables["devices"].power_mw - 0.003).clip(lower=0).sum()
+    assert 0.012 - 3 * 0.003 <= over <= 0.012 - 3 * 0.97 * 0.003  # a plan keeps 3% spare
+
+
+def test_a_baseline_far_beyond_a_rating_still_leaves_the_room_of_its_ptu():
+    """1 MWh fits in twelve hours at 97% of 89 kVA, and not in eleven."""
+    fleet = {"arrival": time(0), "departure": time(12), "power_kw": 1000, "expected_kwh": 1000}
+    feeder = {"name": "dso", "grid": "case33bw", "bus": 1, "load_profile": 0}
+    feeder["line_limits"] = [{"from": 1, "to": 2, "mva": 0.089}]
+    depot = {"name": "depot", "parent": "dso", "bus": 18, "evs": [fleet]}
+    genco = {"bus": 1, "max_mw": 9, "bid": 50}
+    results = flexcosim.run(hourly(12, [genco], load_mw=1.0, dsos=[feeder], aggregators=[depot]))
+    assert "concessions" not in results.tables
+    assert results.summary["grid_violations"] == results.summary["device_violations"] == 0
