@@ -4,7 +4,7 @@
     python benchmarks/schemes.py spread
     python benchmarks/schemes.py 2024-01-15 PRICES.csv    (a week from that day, in hours)
 
-Without an argument it does nothing, since each of these takes from five minutes to half an hour.
+Without an argument it does nothing, since each of these takes from five minutes to forty.
 """
 
 import sys
@@ -42,7 +42,8 @@ def show(title, **choices):
 if __name__ == "__main__":
     match sys.argv[1:]:
         case ["demo"]:
-            show("The demo", seeds=range(1, 11))
+            show("The demo", schemes=MAIN, seeds=range(1, 11))
+            show("Every scheme", seeds=range(1, 4))
         case ["spread"]:
             few = {"schemes": ["tso-only", "admm"], "seeds": range(1, 4)}
             show("In hours", overrides=HOURLY, **few)
