@@ -43,7 +43,7 @@ if __name__ == "__main__":
     match sys.argv[1:]:
         case ["demo"]:
             show("The demo", schemes=MAIN, seeds=range(1, 11))
-            show("Every scheme", seeds=range(1, 4))
+            show("Every scheme, on the first seed")
         case ["spread"]:
             few = {"schemes": ["tso-only", "admm"], "seeds": range(1, 4)}
             show("In hours", overrides=HOURLY, **few)
