@@ -169,14 +169,21 @@ class Activator:
 
     def concession(self) -> Concession | None:
         """The limit on which the aggregators' needs leave the day's plan furthest beyond it."""
-        flow = self._flow(self._planned_mw)
         excess = self._hosting(self._planned_mw).caused_mw().reshape(-1, self._periods)
         excess = excess[:, : self._day.periods]
         profile, slot = np.unravel_index(excess.argmax(), excess.shape)
-        at = Flow(*(x[profile * self._periods + slot] for x in vars(flow).values()))
-        if excess.max() < 1e-6 or self.feeder.excess(at) < 1e-4:
+
+        def flow(consumption_mw: Floats) -> Flow:
+            day = vars(self._flow(consumption_mw)).values()
+            return Flow(*(x[profile * self._periods + slot] for x in day))
+
+        if excess.max() < 1e-6 or self.feeder.excess(at := flow(self._planned_mw)) < 1e-4:
             return None
-        return Concession(slot=int(slot), cause=worst_limit(self.feeder, at))
+        try:
+            without = flow(0 * self._planned_mw)
+        except VoltageCollapse:  # their feed-in is what holds the feeder up
+            without = None
+        return Concession(slot=int(slot), cause=worst_limit(self.feeder, at, without))
 
     def loss_factors(self) -> Floats:
         """PTU by aggregator, on the plan as it stands."""

@@ -7,7 +7,7 @@ from flexcosim.agents.grids.power_flow import Flow
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.solving.terms import limit_softly
 from flexcosim.protocols.currency import price_unit
-from flexcosim.protocols.wire import Ints
+from flexcosim.protocols.wire import Floats, Ints
 
 _BREACH_PRICE = 100.0
 _SPARE = 1e-6  # so that a widened limit leaves more than a single point
@@ -43,15 +43,24 @@ def _limited(problem: Problem, feeder: Feeder) -> Ints:
     return np.concatenate([loads, problem["exchange"], problem["supply"], problem["rating"]])
 
 
-def worst_limit(feeder: Feeder, flow: Flow) -> str:
-    """In words, the limit that a flow breaks by most."""
-    grid, worst = feeder.grid, feeder.excess(flow)
-    for line in np.flatnonzero(flow.line_mva - grid.rating_mva >= worst):
+def worst_limit(feeder: Feeder, flow: Flow, before: Flow | None = None) -> str:
+    """In words, the limit that a flow breaks by most, beyond what `before` broke already."""
+    grid = feeder.grid
+
+    def excesses(at: Flow) -> list[Floats]:
+        lines = at.line_mva - grid.rating_mva
+        return [lines, feeder.voltage_excess_pu(at), feeder.exchange_excess_mw(at)]
+
+    parts = excesses(flow)
+    if before is not None:
+        parts = [now - np.maximum(old, 0) for now, old in zip(parts, excesses(before), strict=True)]
+    worst = max(np.max(part, initial=-np.inf) for part in parts)
+    for line in np.flatnonzero(parts[0] >= worst):
         return (
             f"line {grid.buses[grid.line_from[line]]}-{grid.buses[grid.line_to[line]]} carries "
             f"{flow.line_mva[line]:.4g} MVA, above its rating of {grid.rating_mva[line]:.4g}"
         )
-    for bus in np.flatnonzero(feeder.voltage_excess_pu(flow) >= worst):
+    for bus in np.flatnonzero(parts[1] >= worst):
         low = flow.voltage_pu[bus] < grid.min_voltage_pu[bus]
         limit, base = (grid.min_voltage_pu if low else grid.max_voltage_pu), grid.voltage_base[bus]
         return (

@@ -11,12 +11,16 @@ CHP = {"bus": 18, "max_mw": 1, "output_mw": 1, "min_mw": 1, "bid": 30}
 QUIET_AT_TWO = {"load_profile": [1, 1, 0], "generators": [CHP]}
 
 
-def failure(**changes):
+def three_hours(**changes):
     scenario = small_system(3, aggregators=changes.pop("aggregators", []))
     scenario["time"]["ptu_minutes"] = 60
     scenario["dsos"][0] |= changes
+    return scenario
+
+
+def failure(**changes):
     with pytest.raises(flexcosim.RunError, match="the feeder dispatch of dso has no") as caught:
-        flexcosim.run(scenario)
+        flexcosim.run(three_hours(**changes))
     return str(caught.value)
 
 
@@ -39,5 +43,7 @@ def test_the_limit_named_is_the_one_that_cannot_be_mended():
     ev = {"arrival": time(0), "departure": time(3), "power_kw": 400, "expected_kwh": 1200}
     depot = {"name": "depot", "parent": "dso", "bus": 22, "evs": [ev | {"least_kwh": 1200}]}
     lines = [{"from": 3, "to": 4, "mva": 0.5}, {"from": 21, "to": 22, "mva": 0.3}]
-    message = failure(aggregators=[depot], line_limits=lines)
-    assert "line 21-22 carries 0.4" in message
+    results = flexcosim.run(three_hours(aggregators=[depot], line_limits=lines))
+    assert "line 21-22 carries 0.4" in results.tables["concessions"].cause.item()
+    broken = results.tables["violations"]
+    assert list(broken.element) == ["line 21-22"] * 3  # shedding load mends the other
