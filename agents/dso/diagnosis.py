@@ -7,7 +7,7 @@ from flexcosim.agents.grids.power_flow import Flow
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.solving.terms import limit_softly
 from flexcosim.protocols.currency import price_unit
-from flexcosim.protocols.wire import Floats, Ints
+from flexcosim.protocols.wire import Ints
 
 _BREACH_PRICE = 100.0
 _SPARE = 1e-6  # so that a widened limit leaves more than a single point
@@ -45,15 +45,10 @@ def _limited(problem: Problem, feeder: Feeder) -> Ints:
 
 def worst_limit(feeder: Feeder, flow: Flow, before: Flow | None = None) -> str:
     """In words, the limit that a flow breaks by most, beyond what `before` broke already."""
-    grid = feeder.grid
-
-    def excesses(at: Flow) -> list[Floats]:
-        lines = at.line_mva - grid.rating_mva
-        return [lines, feeder.voltage_excess_pu(at), feeder.exchange_excess_mw(at)]
-
-    parts = excesses(flow)
+    grid, parts = feeder.grid, feeder.excesses(flow)
     if before is not None:
-        parts = [now - np.maximum(old, 0) for now, old in zip(parts, excesses(before), strict=True)]
+        broken = feeder.excesses(before)
+        parts = [now - np.maximum(old, 0) for now, old in zip(parts, broken, strict=True)]
     worst = max(np.max(part, initial=-np.inf) for part in parts)
     for line in np.flatnonzero(parts[0] >= worst):
         return (

@@ -109,6 +109,9 @@ class Feeder:
 
     def excess(self, flow: Flow) -> float:
         """How far the worst limit is broken, in p.u. or MW; zero or less if all hold."""
+        return max(float(np.max(part, initial=-np.inf)) for part in self.excesses(flow))
+
+    def excesses(self, flow: Flow) -> list[Floats]:
+        """Of each line, each voltage and each exchange limit."""
         lines = flow.line_mva - self.grid.rating_mva
-        parts = (self.voltage_excess_pu(flow), lines, self.exchange_excess_mw(flow))
-        return max(float(np.max(part, initial=-np.inf)) for part in parts)
+        return [lines, self.voltage_excess_pu(flow), self.exchange_excess_mw(flow)]
