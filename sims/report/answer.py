@@ -11,7 +11,7 @@ from flexcosim.sims.report.figures.sweep import outcomes, varied
 from flexcosim.sims.report.stored import Stored
 
 _KEY_NUMBERS = {
-    "cost": "system cost",
+    "cost": "cost",
     "dso_flexibility_mwh": "MWh through DSOs",
     "unserved_mwh": "MWh shed, dumped",
     "rounds_median": "median rounds",
