@@ -16,6 +16,7 @@ class Registry(Generic[T]):
     """A name is built in, registered, or an entry point in the group `flexcosim.<kinds>`.
 
     A user's own plug-in may have had a `replaceable` name before we did, and so keeps it.
+    A `reserved` name has a meaning outside the registry.
     """
 
     def __init__(
@@ -24,9 +25,10 @@ class Registry(Generic[T]):
         built_in: Mapping[str, T],
         base: type[Any] | tuple[type[Any], ...] | None = None,
         replaceable: Collection[str] = (),
+        reserved: Collection[str] = (),
     ) -> None:
-        self._reserved = built_in.keys() - set(replaceable)
-        self._kinds, self._built_in, self._base = kinds, dict(built_in), base
+        self._reserved = built_in.keys() - set(replaceable) | set(reserved)
+        self._kinds, self.built_in, self._base = kinds, dict(built_in), base
         self._group = f"flexcosim.{kinds}"
 
     @property
@@ -34,8 +36,8 @@ class Registry(Generic[T]):
         return {name: found for (kinds, name), found in REGISTERED.items() if kinds == self._kinds}
 
     def names(self) -> list[str]:
-        installed = sorted(_installed(self._group).names)
-        return list(dict.fromkeys([*self._built_in, *self.registered, *installed]))
+        installed = sorted(_installed(self._group).names - self._reserved)
+        return list(dict.fromkeys([*self.built_in, *self.registered, *installed]))
 
     def register(self, name: str, plugin: T) -> None:
         if name in self._reserved:
@@ -48,9 +50,9 @@ class Registry(Generic[T]):
         if name in self.registered:
             return self.registered[name]
         if name in self._reserved or (
-            name in self._built_in and name not in _installed(self._group).names
+            name in self.built_in and name not in _installed(self._group).names
         ):
-            return self._built_in[name]
+            return self.built_in[name]
         point = _installed(self._group)[name]
         try:
             plugin: T = point.load()

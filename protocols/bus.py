@@ -37,7 +37,9 @@ class Unanswered(Exception):
     """No reply came in time from the parties in `args`."""
 
 
-class Party(Protocol):
+class Member(Protocol):
+    """All that the bus needs of a party."""
+
     name: str
     role: Role
 
@@ -81,13 +83,13 @@ class Bus:
         forbidden: Iterable[type[Message]] = (),
         concurrent: bool = False,
     ) -> None:
-        self._parties: dict[str, Party] = {}
+        self._parties: dict[str, Member] = {}
         self._roles = {CLOCK: Role.CLOCK, PLANT: Role.PLANT}
         self._links = {frozenset(link) for link in links}
         self._forbidden, self._concurrent = tuple(forbidden), concurrent
         self._log: list[Record] = []
 
-    def join(self, party: Party) -> None:
+    def join(self, party: Member) -> None:
         if party.name in self._parties or self._roles.get(party.name, party.role) != party.role:
             raise ProtocolError(f'two parties are named "{party.name}"')
         self._parties[party.name] = party

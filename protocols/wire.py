@@ -54,10 +54,12 @@ class Message(Payload):
     """Something one party tells another. `routes` says which role may tell which."""
 
     routes: ClassVar[frozenset[Route]]
+    rare: ClassVar[tuple[str, ...]] = ()  # fields that add nothing to the traffic while unset
 
     def encode(self) -> bytes:
         """The message as it would travel: UTF-8 JSON, which `model_validate_json` reads back."""
-        return self.__pydantic_serializer__.to_json(self)
+        unset = {n for n in self.rare if (value := getattr(self, n)) is None or value is False}
+        return self.__pydantic_serializer__.to_json(self, exclude=unset or None)
 
 
 def between(senders: Role | list[Role], recipients: Role | list[Role]) -> frozenset[Route]:

@@ -50,7 +50,7 @@ class Answers(ABC):
 
 
 class KernelAnswers(Answers):
-    """Each starts from the one before. It keeps the first and the latest."""
+    """Answers by the kernel, each of which starts from the one before."""
 
     _KEPT = RECENT_ROUNDS
     _PRECISION = 1e-2
@@ -96,7 +96,7 @@ class KernelAnswers(Answers):
 
 
 class SolverAnswers(Answers):
-    """It keeps the latest, which together take less memory than one solve."""
+    """Answers by the general solver. The plans that are kept take less memory than one solve."""
 
     _KEPT = 64
 
@@ -121,7 +121,7 @@ class SolverAnswers(Answers):
         solution = Solver(problem, pool.subject, central=True).solve()
         power, multiplier = solution["power"], pool.multiplier_in(solution)
         cost = solution.objective - solution.cost_of("miss")
-        price, limit_worth = pool.behind_limit(query, power, multiplier)
+        price, limit_worth = pool.behind_meter(query, solution)
         bound = pool.least_cost(solution, price, query.tight and bool(query.weight)) - limit_worth
         return Answer(pool.devices_in(solution), power, cost, multiplier), bound
 

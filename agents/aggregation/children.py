@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexcosim.agents.aggregation.bills import add_bill
 from flexcosim.agents.aggregation.offers import as_stores
 from flexcosim.agents.devices.model import DeviceModel
 from flexcosim.agents.solving.modes import solve_exclusive
@@ -114,6 +115,8 @@ class VirtualBatteries(Children):
             limit_softly(
                 child, child["power"], reply.min_mw, reply.max_mw, self.request.breach_price
             )
+            if reply.bill:
+                add_bill(child, child["power"], reply.bill)
             problem.include(f"child/{name}/", child)
         return [problem[f"child/{name}/power"] for name in self.replies]
 

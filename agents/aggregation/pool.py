@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from flexcosim.agents.aggregation.bills import add_bill, bill_cost
 from flexcosim.agents.aggregation.children import Goal
 from flexcosim.agents.aggregation.strategies import CostStrategy, FlexibilityCosts, as_reported
 from flexcosim.agents.devices.compiled import narrowed
@@ -20,7 +21,7 @@ from flexcosim.agents.solving.terms import (
     limit_softly,
     prefer_shares,
 )
-from flexcosim.protocols.hierarchy.messages import OfferRequest, ProfileRequest, Valuation
+from flexcosim.protocols.hierarchy.messages import Bill, OfferRequest, ProfileRequest, Valuation
 from flexcosim.protocols.hierarchy.rounds import BURNING
 from flexcosim.protocols.local.messages import DeviceForecast
 from flexcosim.protocols.local.modelled import ModelledForecast
@@ -28,9 +29,14 @@ from flexcosim.protocols.wire import Floats, Ints
 
 
 class Pool:
-    """`stores` holds the costs as its strategy reports them. With reserve, `periods`, the limits
-    and the plan cover two profiles.
+    """All that an aggregator plans with, apart from its children.
+
+    `stores` holds the costs as its strategy reports them. With reserve, `periods`, the limits and
+    the plan cover two profiles.
     """
+
+    bill: Bill | None = None  # of a connection under a tariff
+    envelope_mw: Floats | None = None  # its lowest and its highest power, each by PTU
 
     def __init__(
         self, name: str, forecast: DeviceForecast, strategy: CostStrategy, hours: float
@@ -58,6 +64,17 @@ class Pool:
     def limited(self) -> bool:
         return bool(np.isfinite([self.min_mw, self.max_mw]).any())
 
+    def limit_to(self, envelope_mw: Floats) -> None:
+        self.envelope_mw = envelope_mw
+        self.min_mw, self.max_mw = np.clip([self.min_mw, self.max_mw], *envelope_mw)
+
+    def metered(self, power_mw: Floats) -> Floats:
+        """A plan goes beyond an envelope where needs leave no other way. The devices will not."""
+        if self.envelope_mw is None:
+            return power_mw
+        lowest, highest = (np.resize(mw, power_mw.shape[-1]) for mw in self.envelope_mw)
+        return np.asarray(np.clip(power_mw, lowest, highest))
+
     def members(self, children: int) -> int:
         """How many share the connection, with all its own devices as one."""
         return max(children + bool(self.stores.shape[0]), 1)
@@ -82,6 +99,9 @@ class Pool:
         self.min_mw, self.max_mw = (
             np.resize(mw, self.periods) for mw in (self.min_mw, self.max_mw)
         )
+        if self.bill and request.rests_high is not None:
+            columns = np.arange(stores.shape[1]) + stores.shape[1] * request.rests_high
+            self.bill = Bill(**dict(self.bill) | {"columns": columns})
 
     def split(self) -> tuple["Pool", "Pool"]:
         """Its connection without the devices, and its devices without the connection."""
@@ -89,6 +109,7 @@ class Pool:
         connection.stores = Stores.of(None, self.stores.hours, self.stores.shape[1])
         connection.open(self.request)
         devices.min_mw, devices.max_mw = np.outer([-1, 1], np.full(self.periods, np.inf))
+        devices.bill = devices.envelope_mw = None
         return connection, devices
 
     def fix_directions(self, power_mw: Floats, price: Floats) -> None:
@@ -99,6 +120,8 @@ class Pool:
         problem.include("own/", self.model.problem)
         total = add_total(problem, np.vstack([problem["own/power"], children]))
         limit_softly(problem, total, self.min_mw, self.max_mw, self.request.breach_price)
+        if self.bill:
+            add_bill(problem, total, self.bill)
 
     def aiming_at(
         self, target_mw: Floats, weight: float, price: Floats | float = 0.0, share: bool = False
@@ -154,17 +177,28 @@ class Pool:
     def cost_of(self, devices_mw: Floats, total_mw: Floats) -> float:
         """The objective of `build` at a plan for the devices and a total at the connection."""
         at_baseline = devices_mw is self.model.baseline_mw
-        return (0 if at_baseline else self.model.cost(devices_mw)) + self.breach_cost(total_mw)
+        cost = (0 if at_baseline else self.model.cost(devices_mw)) + self.breach_cost(total_mw)
+        return cost + (bill_cost(self.bill, total_mw) if self.bill else 0)
 
     def breach_cost(self, total_mw: Floats) -> float:
         breach = np.abs(total_mw - np.clip(total_mw, self.min_mw, self.max_mw)).sum()
         return self.request.breach_price * float(breach)
 
     def multiplier_in(self, solution: Solution) -> Floats:
-        """What the connection limit adds to the price."""
+        """Return what the connection limit adds to the price."""
         multiplier = np.zeros(self.periods)
         multiplier[np.isfinite(self.min_mw) | np.isfinite(self.max_mw)] = -solution.dual("breach")
         return multiplier
+
+    def behind_meter(self, query: ProfileRequest, answer: Solution) -> tuple[Floats, float]:
+        """Relax the limit as `behind_limit` does, and the bill by its tangent at the answer."""
+        power, multiplier = answer["power"], self.multiplier_in(answer)
+        price, worth = self.behind_limit(query, power, multiplier)
+        if not self.bill:
+            return price, worth
+        local = query.price + query.weight * (power - query.target_mw) + multiplier
+        slope = -answer.dual("total") - local
+        return price + slope, worth + float(slope @ power) - bill_cost(self.bill, power)
 
     def behind_limit(
         self, query: ProfileRequest, total_mw: Floats, multiplier: Floats
@@ -206,8 +240,10 @@ class Pool:
         return self.model.plan_in(solution, "own/")
 
     def valuation(self, price: Floats, behind_limit: bool) -> Valuation:
-        """Of its own devices' plan, by their own marginal flexibility prices at `price`."""
-        problem = self.alone(self.aiming_at(np.zeros(self.periods), 0.0, price))
+        """Value its own devices' plan by their marginal flexibility prices at `price`."""
+        own = copy(self)
+        own.bill = None if behind_limit else self.bill  # the price behind the meter has it already
+        problem = own.alone(own.aiming_at(np.zeros(self.periods), 0.0, price))
         self.model = replace(self.model)  # without its cached problem, which for a fleet is large
         if behind_limit:
             problem.cost[problem["breach"]] = 0

@@ -26,7 +26,7 @@ _NO_BREACH = 1e-8  # as a share of the range, times the precision
 
 def suits_kernel(pool: Pool) -> bool:
     """With reserve a device has two states, which the kernel cannot follow."""
-    if pool.modelled:  # nor can it follow a user's equations
+    if pool.modelled or pool.bill:  # nor can it follow a user's equations, or a tariff
         return False
     return pool.model.profiles == 1 and pool.model.baseline_mw.size >= _LEAST_SIZE
 

@@ -1,24 +1,27 @@
 """The aggregator: offers its devices and its children as one, and splits what is ordered."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from flexcosim.agents.agent import Agent, Handlers
-from flexcosim.agents.aggregation.children import total_of
+from flexcosim.agents.agent import Agent, Handlers, State
+from flexcosim.agents.aggregation.children import Children, total_of
 from flexcosim.agents.aggregation.methods import METHODS
 from flexcosim.agents.aggregation.methods.method import Method
 from flexcosim.agents.aggregation.pool import Pool
 from flexcosim.agents.aggregation.strategies import CostStrategy, day_by_day
+from flexcosim.agents.aggregator.connection import Connection
 from flexcosim.agents.aggregator.firm_reserve import firm_prognosis
-from flexcosim.agents.aggregator.merit_order import MeritOrder
 from flexcosim.agents.aggregator.posing import pose_delivery
+from flexcosim.agents.aggregator.real_time import RealTime
 from flexcosim.agents.aggregator.recovery import Recovery
 from flexcosim.agents.aggregator.replanning import DayPlan, Replanner
-from flexcosim.agents.solving.files import DAY_AHEAD, Problems
-from flexcosim.protocols.bus import PLANT, Conversation, ask, tell
-from flexcosim.protocols.fallbacks import Rule, ask_or, fall_back
+from flexcosim.agents.devices.envelope import Stores
+from flexcosim.agents.solving.files import DAY_AHEAD, Posed, Problems
+from flexcosim.protocols.bus import PLANT, Conversation, Unanswered, ask, tell
+from flexcosim.protocols.fallbacks import Rule, fall_back
 from flexcosim.protocols.hierarchy.messages import (
     FlexOrder,
     FlexSettlement,
@@ -32,6 +35,17 @@ from flexcosim.protocols.hierarchy.messages import (
     Valuation,
     ValuationRequest,
 )
+from flexcosim.protocols.instruments.messages import (
+    Curtailment,
+    DimmingOrder,
+    DraftPlan,
+    EnvelopeUpdate,
+    GridTerms,
+    ReadingRequest,
+    Registration,
+    RegistrationRequest,
+    RoomRequest,
+)
 from flexcosim.protocols.local.messages import (
     DeviceForecast,
     DeviceSchedule,
@@ -43,6 +57,7 @@ from flexcosim.protocols.local.messages import (
     Gate,
     Markups,
     ScheduleRequest,
+    SolverSlack,
     Stage,
 )
 from flexcosim.protocols.local.modelled import ModelledForecast, ModelledSetpoints
@@ -52,8 +67,21 @@ from flexcosim.protocols.wire import Floats, Ints, Message, Role
 _FLATTEN_SCALE = 10.0  # the objective is scaled to this typical price, which suits the solvers
 
 
+@dataclass(frozen=True)
+class AggregatorRules:
+    hours: float  # of a PTU
+    recovery_hours: float = 1.0
+    keeps_limit: bool = True  # of its connection
+    bids: bool = True  # whether it offers steps in a PTU, or only reports what it draws
+    needs_envelope: bool = False  # without one, it then draws and feeds in as little as it can
+    delay: float = 0.0  # the share of a PTU that passes before a dimming order takes effect
+    metered: tuple[str, ...] = ()  # children that make no offers, but that instruments must reach
+    ratings: Registration | None = None  # of its own devices
+    fuse_mw: tuple[float, float] = (np.inf, np.inf)  # the most that it ever exports and imports
+
+
 class Aggregator(Agent):
-    """Of its parent and its children it knows the names."""
+    """An aggregator knows its own devices, and the names of its parent and its children."""
 
     role = Role.AGGREGATOR
 
@@ -61,28 +89,30 @@ class Aggregator(Agent):
     _parent: str | None
     _children: tuple[str, ...]
     _strategy: CostStrategy
-    _hours: float
-    _recovery_hours: float
-    _keeps_limit: bool  # of its connection
+    _rules: AggregatorRules
+    # What it takes from one day into the next.
+    _dimmed_mw: float  # the limit on each charger and heat pump as the next PTU starts
+    _month_peak: Floats
     # Of the day.
     _forecast: DeviceForecast
+    _connection: Connection | None  # if its DSO has set terms
     _pool: Pool
     _baselines: dict[str, Prognosis]  # of its children, as is the next
     _expected: dict[str, Prognosis]
     _method: Method
     _ordered: bool  # whether its plan is one that its parent has ordered
+    _own_plan: tuple[Children, float] | None  # or else its own: the offers behind it, and its slack
     _schedule_mw: Floats
     _direction: Ints  # of its reserve
+    _void: bool  # whether a child fell silent in that, so that all keep their baselines
     _has_terms: bool
+    _stores: Stores  # as far as they can move in real time
     _recovery: Recovery
     _replanner: Replanner
     _states: Floats | None  # PTU by state, of its Pyomo devices
     # Of the PTU.
-    _state: DeviceState
-    _markups: Markups | None
-    _curves: dict[str, BidCurve]  # of its children
-    _merit: MeritOrder
-    _asked: bool
+    _slot: int
+    _now: RealTime
     _activated: bool
 
     def __init__(
@@ -91,18 +121,18 @@ class Aggregator(Agent):
         parent: str | None,
         children: Sequence[str],
         strategy: CostStrategy,
-        hours: float,
-        recovery_hours: float,
-        keeps_limit: bool = True,
+        rules: AggregatorRules,
     ) -> None:
         self.name, self._children, self._strategy = name, tuple(children), strategy
-        self._parent, self._hours, self._recovery_hours = parent, hours, recovery_hours
-        self._keeps_limit = keeps_limit
+        self._parent, self._rules, self._hours = parent, rules, rules.hours
+        self._dimmed_mw, self._month_peak, self._connection = np.inf, np.zeros(2), None
 
     def handlers(self) -> Handlers:
         return {
+            RegistrationRequest: self._register,
             DeviceForecast: self._on_forecast,
             ModelledForecast: self._on_forecast,
+            GridTerms: self._on_grid_terms,
             PrognosisRequest: self._report_baseline,
             OfferRequest: self._offer,
             ProfileRequest: self._follow_up,
@@ -116,38 +146,114 @@ class Aggregator(Agent):
             RecoveryTerms: self._on_terms,
             DeviceState: self._on_state,
             Markups: self._on_markups,
-            BidRequest: self._bid,
+            BidRequest: lambda request: self._now.bid(request),
+            EnvelopeUpdate: lambda update: self._now.update_envelope(update),
+            RoomRequest: lambda request: self._now.report_room(request),
+            Curtailment: lambda order: self._now.curtail(order),
+            ReadingRequest: lambda request: self._now.read_meters(request),
+            DimmingOrder: self._dim,
             Activation: self._activate,
             Gate: self._on_gate,
         }
 
     def problems(self) -> Problems:
+        if self._connection and self._own_plan:
+            offers, goal = self._own_plan[0], self._connection.least_bill(self._pool)
+            about = (
+                "The least bill for energy and the grid tariff, with its owners' costs. In money."
+            )
+            return {DAY_AHEAD: lambda: Posed(offers.problem(goal), about)}
         if not self._ordered:
             return {}
         parts = self._pool, self._method.children, len(self._children)
         return {DAY_AHEAD: partial(pose_delivery, *parts, self._schedule_mw)}
 
+    def hand_over(self) -> State:
+        month_peak = self._connection.month_peak if self._connection else self._month_peak
+        return {"dimmed_mw": np.array([self._dimmed_mw]), "month_peak": month_peak}
+
+    def take_over(self, state: State) -> None:
+        self._dimmed_mw, self._month_peak = float(state["dimmed_mw"][0]), state["month_peak"]
+
+    def _register(self, request: RegistrationRequest) -> Conversation[Registration]:
+        rules = self._rules
+        told = yield from ask(
+            dict.fromkeys([*self._children, *rules.metered], request), Registration
+        )
+        total = Registration.total(filter(None, [rules.ratings, *told.values()]))
+        most, firm = np.minimum([total.most_mw, total.firm_mw], rules.fuse_mw)
+        return Registration(**dict(total) | {"most_mw": most, "firm_mw": firm})
+
     def _on_forecast(self, forecast: DeviceForecast) -> None:
-        if not self._keeps_limit:
+        if not self._rules.keeps_limit:
             most = np.full(forecast.max_mw.size, np.inf)
             forecast = forecast.model_copy(update={"min_mw": -most, "max_mw": most})
-        self._forecast, self._has_terms = forecast, False
+        self._forecast, self._has_terms, self._void = forecast, False, False
         nothing = Prognosis(power_mw=np.zeros(forecast.max_mw.size))
         self._baselines = dict.fromkeys(self._children, nothing)
         self._keep_baseline()
 
     def _keep_baseline(self) -> None:
-        day = self._forecast
-        strategy = day_by_day(self._strategy, day.max_mw.size - day.ahead)
-        self._pool, self._ordered = Pool(self.name, day, strategy, self._hours), False
+        self._pool, self._ordered, self._own_plan = self._pool_of(self._forecast), False, None
+        if connection := self._connection:
+            self._pool.bill = connection.bill
+            if connection.terms.envelope_mw is not None:
+                self._pool.limit_to(connection.terms.envelope_mw)
         self._direction = np.zeros(self._pool.periods, np.int64)
         self._commit(self._baselines)
 
-    def _report_baseline(self, request: PrognosisRequest) -> Conversation[Prognosis]:
-        self._baselines = yield from ask(dict.fromkeys(self._children, request), Prognosis)
-        return self._commit(self._baselines)
+    def _pool_of(self, day: DeviceForecast) -> Pool:
+        strategy = day_by_day(self._strategy, day.max_mw.size - day.ahead)
+        return Pool(self.name, day, strategy, self._hours)
+
+    def _on_grid_terms(self, terms: GridTerms) -> Conversation[DraftPlan | None]:
+        first, self._connection = (
+            not self._connection,
+            Connection(terms, self._hours, self._month_peak),
+        )
+        self._keep_baseline()
+        try:
+            if first and (terms.plans or terms.draft):
+                yield from self._ask_baselines()
+            if not self._void and (terms.plans or terms.draft):
+                yield from self._plan_alone(self._connection)
+        except Unanswered as missing:
+            yield from fall_back(Rule.ACTIVATION_VOID, missing.args)
+            self._void = True
+            self._keep_baseline()
+        return DraftPlan(power_mw=self._pool.metered(self._schedule_mw)) if terms.draft else None
+
+    def _plan_alone(self, connection: Connection) -> Conversation[None]:
+        own, request = self._pool, connection.own_request()
+        own.open(request)
+        method, passed_on = (
+            METHODS[request.procedure.method],
+            own.passed_on(request, len(self._children)),
+        )
+        children = yield from method.collect(self._children, passed_on, own.periods, self._hours)
+        solution, prognoses = yield from children.procure(connection.least_bill(own))
+        own.plan_mw, self._own_plan = own.devices_in(solution), (children, children.slack(solution))
+        self._commit(prognoses)
+
+    @property
+    def _plans_alone(self) -> bool:
+        return self._connection is not None and self._connection.terms.plans
+
+    def _report_baseline(self, _: PrognosisRequest) -> Conversation[Prognosis]:
+        """A connection that plans by itself tells that plan, and its DSO hears of no baseline."""
+        if not self._plans_alone:
+            yield from self._ask_baselines()
+        return Prognosis(power_mw=self._pool.metered(self._schedule_mw))
+
+    def _ask_baselines(self) -> Conversation[None]:
+        if self._ordered or self._own_plan:  # for a draft, which no longer holds
+            self._keep_baseline()
+        requests = dict.fromkeys(self._children, PrognosisRequest())
+        self._baselines = yield from ask(requests, Prognosis)
+        self._commit(self._baselines)
 
     def _offer(self, request: OfferRequest) -> Conversation[Message]:
+        request = self._connection.with_tariff(request) if self._connection else request
         self._method = METHODS[request.procedure.method](self._pool, self._children, request)
         return self._method.offer()
 
@@ -162,7 +268,7 @@ class Aggregator(Agent):
     def _commit(self, children: dict[str, Prognosis]) -> Prognosis:
         own, self._expected = self._pool, children
         self._schedule_mw = own.plan_mw.sum(axis=0) + total_of(children, own.periods)
-        return Prognosis(power_mw=self._schedule_mw)
+        return Prognosis(power_mw=own.metered(self._schedule_mw))
 
     def _value(self, request: ValuationRequest) -> Conversation[Valuation]:
         return self._method.value(request.price)
@@ -170,7 +276,7 @@ class Aggregator(Agent):
     def _hold_reserve(self, order: ReserveOrder) -> Conversation[Prognosis]:
         self._direction = order.direction
         self._expected = yield from ask(dict.fromkeys(self._children, order), Prognosis)
-        whole = Prognosis.with_reserve(self._schedule_mw, order.direction)
+        whole = Prognosis.with_reserve(self._pool.metered(self._schedule_mw), order.direction)
         if (risk := self._forecast.risk) is None:
             return whole
         own = self._report_schedule(ScheduleRequest())
@@ -212,32 +318,50 @@ class Aggregator(Agent):
 
     def _prepare_recovery(self, terms: RecoveryTerms) -> RecoveryTerms:
         """What is spare at its connection and above is split evenly with the children."""
+        if self._connection and self._plans_alone:  # on the wholesale price, whatever comes of it
+            price = self._connection.terms.energy_price
+            alone = {"price": price, "end_price": price.mean(), "plan_stands": not self._void}
+            terms = terms.model_copy(update=alone)
         if not terms.plan_stands:
             self._keep_baseline()
+        if self._connection:
+            low, high = self._schedule_mw.reshape(-1, self._direction.size)[[0, -1]]
+            terms = self._connection.behind_meter(terms, np.where(self._direction > 0, high, low))
         own, periods = self._pool, self._direction.size
         members = own.members(len(self._children))
         below, above = self._schedule_mw - own.min_mw, own.max_mw - self._schedule_mw
         share = RecoveryTerms(
             price=terms.price,
+            surplus_price=terms.surplus_price,
             end_price=terms.end_price,
             below_mw=np.clip(below[:periods], 0, terms.below_mw) / members,
             above_mw=np.clip(above[-periods:], 0, terms.above_mw) / members,
             plan_stands=terms.plan_stands,
         )
         schedule = self._report_schedule(ScheduleRequest())
-        stores, self._states = own.stores, None
+        self._stores, self._states = own.stores, None
         if own.modelled:
-            stores = own.modelled.held(stores, schedule.low_mw)
+            self._stores = own.modelled.held(own.stores, schedule.low_mw)
             self._states = own.modelled.states(schedule.low_mw, terms.end_price)
-        self._recovery = Recovery(stores, schedule, self._direction, share, self._recovery_hours)
-        plan = DayPlan(stores, schedule, self._direction, share, self._recovery_hours)
-        self._replanner = Replanner(self.name, plan, own.plan_mw is own.stores.baseline_mw)
+        plan = self._stores, schedule, self._direction, share, self._rules.recovery_hours
+        self._recovery = Recovery(*plan)
+        self._replanner = Replanner(
+            self.name, DayPlan(*plan), own.plan_mw is own.stores.baseline_mw
+        )
         return share
 
     def _on_gate(self, gate: Gate) -> Conversation[None]:
         """Without word from its parent, it keeps its baseline, or in a PTU its own reference."""
         parent = filter(None, [self._parent])
-        if gate.stage is Stage.DAY_AHEAD and not self._has_terms:
+        if gate.stage is Stage.DAY_AHEAD and self._plans_alone:
+            if not self._has_terms:  # a plan of its own making needs no confirmation
+                yield from fall_back(Rule.WHOLESALE_OUTLOOK, parent)
+                none = np.zeros(self._direction.size)
+                free = {"below_mw": none + np.inf, "above_mw": none + np.inf}
+                yield from self._on_terms(RecoveryTerms(price=none, end_price=0, **free))
+            if self._own_plan and (slack := self._own_plan[1]):
+                yield from tell({PLANT: SolverSlack(problem="connection's plan", amount=slack)})
+        elif gate.stage is Stage.DAY_AHEAD and not self._has_terms:
             yield from fall_back(Rule.BASELINE, parent)
             none = np.zeros(self._direction.size)
             self._prepare_recovery(
@@ -250,50 +374,57 @@ class Aggregator(Agent):
             yield from self._activate(Activation(flexibility_mw=0.0))
 
     def _on_state(self, state: DeviceState) -> None:
-        self._state, self._asked, self._activated = state, False, False
-        self._markups = None
         if state.envelope is not None:
-            self._replan(state.envelope)
+            self._replan(state, state.envelope)
+        own, rules, slot, ratings = self._pool, self._rules, state.slot, self._forecast.dimmable_mw
+        most = 0.0 if rules.needs_envelope else np.inf
+        lowest, highest = (-most, most) if own.envelope_mw is None else own.envelope_mw[:, slot]
+        self._now = RealTime(
+            free=self._recovery.leeway(slot, state.energy_mwh),
+            bounds_mw=(self._stores.min_mw[:, slot], self._stores.max_mw[:, slot]),
+            ratings_mw=0 * state.energy_mwh if ratings is None else ratings,
+            limits_mw=(own.min_mw[slot], own.max_mw[slot]),
+            envelope_mw=(lowest, highest),
+            tariff=self._connection.marginal_tariff(slot) if self._connection else None,
+            scheduled_mw={name: told.power_mw[slot] for name, told in self._expected.items()},
+            metered=rules.metered,
+            bids=rules.bids,
+            offers=self._has_terms,
+            delay=rules.delay,
+            limit_before_mw=self._dimmed_mw,
+        )
+        self._slot, self._activated, self._dimmed_mw = slot, False, np.inf
 
-    def _replan(self, news: Envelope) -> None:
+    def _replan(self, state: DeviceState, news: Envelope) -> None:
         """No surprise changes the costs of power, so the day's markups on those stand."""
-        day, state = self._forecast, self._state
+        day, own = self._forecast, self._pool
         costs = {name: getattr(day.envelope, name) for name in ("raise_cost", "lower_cost")}
         known = day.model_copy(update={"envelope": news.model_copy(update=costs)})
-        strategy = day_by_day(self._strategy, day.max_mw.size - day.ahead)
-        self._pool.stores = stores = Pool(self.name, known, strategy, self._hours).stores
-        self._recovery = self._replanner.revise(stores, state.slot, state.energy_mwh)
+        self._stores = stores = self._pool_of(known).stores
+        if own.modelled:
+            plan = self._report_schedule(ScheduleRequest()).low_mw
+            self._stores = own.modelled.held(stores, np.clip(plan, stores.min_mw, stores.max_mw))
+        self._recovery = self._replanner.revise(self._stores, state.slot, state.energy_mwh)
 
     def _on_markups(self, markups: Markups) -> None:
-        self._markups = markups
+        self._now.markups = markups
 
-    def _bid(self, request: BidRequest) -> Conversation[BidCurve]:
-        own, slot, self._asked = self._pool, self._state.slot, True
-        self._curves = curves = yield from ask_or(
-            dict.fromkeys(self._children, request),
-            BidCurve,
-            Rule.SCHEDULE_ASSUMED,
-            lambda child: BidCurve.without_steps(self._expected[child].power_mw[slot]),
-        )
-        leeway = self._recovery.leeway(slot, self._state.energy_mwh)
-        self._merit = MeritOrder(leeway, list(curves.values()), own.min_mw[slot], own.max_mw[slot])
-        curve = self._merit.curve(request.steps or None)
-        if self._markups:
-            curve = curve.marked_up(self._markups.up, self._markups.down)
-        offers = self._has_terms and request.steps != 0
-        return curve if offers else BidCurve.without_steps(curve.reference_mw)
+    def _dim(self, order: DimmingOrder) -> Conversation[BidCurve]:
+        self._dimmed_mw = np.inf if order.limit_mw is None else order.limit_mw
+        return self._now.dim(order)
 
     def _activate(self, order: Activation) -> Conversation[None]:
-        if not self._asked:
-            yield from self._bid(BidRequest(steps=1))
-        self._activated = True
-        setpoints, parts = self._merit.split(order.flexibility_mw)
-        orders = {
-            n: Activation(flexibility_mw=mw) for n, mw in zip(self._children, parts, strict=True)
-        }
+        now, slot, self._activated = self._now, self._slot, True
+        yield from now.open(1)
+        setpoints, parts = now.split(order.flexibility_mw)
+        if self._connection:
+            self._connection.note(slot, now.reference_mw - order.flexibility_mw)
         own = DeviceSetpoints(
-            power_mw=setpoints, replanned_mw=self._replanner.moved_mw[self._state.slot]
+            power_mw=setpoints,
+            replanned_mw=self._replanner.moved_mw[slot],
+            early_mw=now.early_mw(setpoints),
         )
         if self._states is not None:
-            own = ModelledSetpoints(power_mw=setpoints, state=self._states[self._state.slot])
+            own = ModelledSetpoints(**dict(own), state=self._states[slot])
+        orders = {name: Activation(flexibility_mw=mw) for name, mw in parts.items()}
         yield from tell({**orders, PLANT: own})

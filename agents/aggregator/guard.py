@@ -7,6 +7,7 @@ from flexcosim.agents.agent import Agent, Recipe
 from flexcosim.agents.aggregator.protections import Protection, protect
 from flexcosim.agents.solving.files import Problems, problems_of
 from flexcosim.protocols.bus import PLANT, WORLD, Conversation, tell
+from flexcosim.protocols.market.messages import BidCurve
 from flexcosim.protocols.privacy.masks import Group, Mask, MaskKeys
 from flexcosim.protocols.privacy.messages import GroupRequest, Statement
 from flexcosim.protocols.wire import Message, Role
@@ -18,6 +19,7 @@ class GuardRules:
     masked_children: tuple[str, ...] = ()
     mask_keys: MaskKeys | None = None
     own: tuple[Protection, ...] = ()
+    metered: bool = False  # whether an instrument needs the true power of each PTU
 
 
 class Guard(Agent):
@@ -48,6 +50,9 @@ class Guard(Agent):
         reply = self._guarded.handle(request, sender)
         if isinstance(reply, Generator):
             reply = yield from (self._group.carry(reply) if self._group else reply)
+        true = reply
         for protection in self._rules.own if sender not in WORLD else ():
             reply = None if reply is None else protect(protection, reply, self._rules.hours)
+        if self._rules.metered and isinstance(true, BidCurve) and reply is not None:
+            return reply.model_copy(update={"reference_mw": true.reference_mw})
         return reply

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from flexcosim.agents.aggregation.bills import MarginalTariff
 from flexcosim.agents.aggregator.recovery import Leeway
 from flexcosim.protocols.market.messages import BidCurve
 from flexcosim.protocols.market.steps import Steps
@@ -30,13 +31,20 @@ class MeritOrder:
         # If the references break the limit, the cheapest steps are spent on keeping it.
         forced = self._free_mw - np.clip(self._free_mw, min_mw, max_mw)
         self._forced_mw = float(np.clip(forced, -self._down.mw.sum(), self._up.mw.sum()))
+        self.reference_mw = float(self._free_mw - self._forced_mw)
 
-    def curve(self, most: int | None) -> BidCurve:
+    def curve(self, most: int | None, tariff: MarginalTariff | None = None) -> BidCurve:
         free, forced, (min_mw, max_mw) = self._free_mw, self._forced_mw, self._limits
-        up_mw, up_cost = self._up.between(forced, free - min_mw).curve(most)
-        down_mw, down_cost = self._down.between(-forced, max_mw - free).curve(most)
+        up, down = (
+            self._up.between(forced, free - min_mw),
+            self._down.between(-forced, max_mw - free),
+        )
+        if tariff:
+            up = tariff.added_to(up, self.reference_mw, -1)
+            down = tariff.added_to(down, self.reference_mw, 1)
+        (up_mw, up_cost), (down_mw, down_cost) = up.curve(most), down.curve(most)
         return BidCurve(
-            reference_mw=free - forced,
+            reference_mw=self.reference_mw,
             up_mw=up_mw,
             up_price=up_cost,
             down_mw=down_mw,

@@ -13,13 +13,17 @@ from flexcosim.protocols.wire import Floats, Ints
 
 @dataclass(frozen=True)
 class Leeway:
-    """By device: its power if left alone, the range that is open to it, and its prices."""
+    """Each device's power if it is left alone, the range that is open to it, and its prices."""
 
     reference_mw: Floats
     min_mw: Floats
     max_mw: Floats
     up_price: Floats
     down_price: Floats
+
+    @classmethod
+    def fixed(cls, power_mw: Floats) -> "Leeway":
+        return cls(power_mw, power_mw, power_mw, 0 * power_mw, 0 * power_mw)
 
 
 class Recovery:
@@ -44,7 +48,7 @@ class Recovery:
         self._viable = stores.viable(np.where(held, high, least), np.where(held, low, most))
         self._remains = float(np.exp(-stores.hours / recovery_hours))
         self._up_price, self._down_price = recovery_prices(
-            stores, self._plan_mw, self._viable, terms.price, terms.end_price, 1 - self._remains
+            stores, self._plan_mw, self._viable, terms, 1 - self._remains
         )
 
     def leeway(self, slot: int, energy_mwh: Floats) -> Leeway:

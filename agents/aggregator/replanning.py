@@ -53,7 +53,7 @@ class _Rest(Stores):
 
 
 class _LaterRecovery(Recovery):
-    """For a plan that starts at the PTU `first`, and whose needs may be out of reach."""
+    """Recovers a plan that starts at the PTU `first`, and whose needs may be out of reach."""
 
     def start_at(self, first: int) -> "_LaterRecovery":
         stores, self._first = self._stores, first
@@ -84,7 +84,7 @@ class Replanner:
     """Plans are the lowest and the highest profile, each device by PTU."""
 
     def __init__(self, name: str, day: DayPlan, keeps_baseline: bool) -> None:
-        """It `keeps_baseline` if nobody has asked for any other plan."""
+        """An aggregator `keeps_baseline` if nobody has asked for any other plan."""
         self._subject, self._day, self._stores = f"the new plan of {name}", day, day.stores
         self._keeps_baseline, self._opened = keeps_baseline, False
         self.moved_mw = np.zeros(day.stores.shape[1])  # of the total, from the day-ahead plan
@@ -122,8 +122,10 @@ class Replanner:
         reference = np.where(direction > 0, high, low)
         self._plan_mwh[:, later] = np.hstack([rest.initial_mwh, rest.trajectory(reference)])
         self.moved_mw[later] = reference.sum(axis=0) - self._agreed_mw[later]
+        selling = day.terms.surplus_price
         terms = RecoveryTerms(
             price=day.terms.price[later],
+            surplus_price=None if selling is None else selling[later],
             end_price=day.terms.end_price,
             below_mw=np.maximum(low.sum(axis=0) - self._floor_mw[later], 0),
             above_mw=np.maximum(self._ceiling_mw[later] - high.sum(axis=0), 0),

@@ -3,6 +3,9 @@
 It is built each day from a noised description of the devices, and hears nothing else of them. So
 every message follows from that one release, real-time bids included. The true devices then follow
 the stand-in as well as they can, and nothing flows back.
+
+Envelopes and dimming must act on what is really drawn. Under them the stand-in speaks only for the
+day ahead. In each PTU the true devices report their power and obey the limits, and offer nothing.
 """
 
 from collections.abc import Generator
@@ -22,15 +25,25 @@ from flexcosim.protocols.hierarchy.messages import (
     Procedure,
     RecoveryTerms,
 )
+from flexcosim.protocols.instruments.messages import (
+    DimmingOrder,
+    EnvelopeUpdate,
+    GridTariff,
+    GridTerms,
+    Supposing,
+)
 from flexcosim.protocols.local.messages import (
     DeviceForecast,
     DeviceSchedule,
     DeviceSetpoints,
     DeviceState,
     Envelope,
+    Gate,
     Handover,
     HandoverRequest,
+    Markups,
     ScheduleRequest,
+    Stage,
 )
 from flexcosim.protocols.market.messages import Activation, BidCurve, BidRequest
 from flexcosim.protocols.privacy.messages import BudgetSpent
@@ -39,6 +52,7 @@ from flexcosim.protocols.wire import Floats, Message, Role
 
 _WEAR = 0.1 * TYPICAL_PRICE  # in price units: what the stand-in asks, since true costs are secret
 _BEST_EFFORT = Procedure(method="summed", groups=1, grouping="similar", tolerance=1, max_rounds=1)
+_OF_THE_PTU = DeviceState | BidRequest | EnvelopeUpdate | Supposing | DimmingOrder | Activation
 
 
 class StandIn(Agent):
@@ -50,28 +64,47 @@ class StandIn(Agent):
     _speaker: Agent
     _follower: Agent
     _limited: bool  # whether the connection is the devices' alone
+    _metered: bool  # whether the DSO has envelopes or dimming
     _ahead_mwh: float  # that the virtual battery has taken beyond its usual course
     _battery: Stores
     _terms: RecoveryTerms
     _state: DeviceState  # the true one, which only the follower gets
 
     def __init__(
-        self, name: str, speaker: Recipe, follower: Recipe, rules: NoiseRules, alone: bool
+        self,
+        name: str,
+        speaker: Recipe,
+        follower: Recipe,
+        rules: NoiseRules,
+        alone: bool,
+        metered: bool,
     ) -> None:
-        self.name, self._rules, self._limited = name, rules, alone
+        self.name, self._rules, self._limited, self._metered = name, rules, alone, metered
         self._speaker, self._follower, self._ahead_mwh = speaker.build(), follower.build(), 0.0
 
     def problems(self) -> Problems:
         return problems_of(self._speaker)
 
     def hand_over(self) -> State:
-        return {"ahead_mwh": np.array([self._ahead_mwh])}
+        limit = {"dimmed_mw": self._follower.hand_over()["dimmed_mw"]}
+        return {**self._speaker.hand_over(), **limit, "ahead_mwh": np.array([self._ahead_mwh])}
 
     def take_over(self, state: State) -> None:
         self._ahead_mwh = float(state["ahead_mwh"][0])
+        self._speaker.take_over(state)
+        self._follower.take_over(state)
 
     def handle(self, message: Message, sender: str) -> Answer:
+        closing = isinstance(message, Gate) and message.stage is Stage.DISPATCH
+        if self._metered and (closing or isinstance(message, _OF_THE_PTU)):
+            return self._follower.handle(message, sender)
         match message:
+            case Markups() if self._metered:
+                return None
+            case GridTerms(draft=False, energy_price=price):
+                free = GridTariff(import_price=0 * price, export_price=0 * price)
+                limits = message.model_copy(update={"tariff": free, "plans": False})
+                converse(self._follower, limits, Message)
             case Handover() | HandoverRequest():
                 return super().handle(message, sender)
             case DeviceForecast():
@@ -93,7 +126,7 @@ class StandIn(Agent):
         owner = np.empty(0, np.int64) if day.owner is None else day.owner
         found = release(description(usual), owner, rules)
         battery = virtual_battery(found.parts, self._ahead_mwh, rules.hours)
-        self._battery = Stores.of(battery, rules.hours, periods)
+        self._battery, self._periods = Stores.of(battery, rules.hours, periods), periods - day.ahead
         nothing, free = np.zeros(periods), np.full(periods, np.inf)
         self._terms = RecoveryTerms(price=nothing, end_price=0, below_mw=free, above_mw=free)
         limits = {"ahead": day.ahead, "min_mw": day.min_mw, "max_mw": day.max_mw}
@@ -115,6 +148,8 @@ class StandIn(Agent):
             breach_price=100 * scale,
         )
         order = FlexOrder(power_mw=(plan.low_mw + plan.high_mw)[0] / 2)
+        if self._metered:  # the virtual battery then keeps its plan
+            self._ahead_mwh = self._battery.trajectory(order.power_mw[None])[0, self._periods - 1]
         for message in (request, order, self._terms.model_copy(update={"plan_stands": True})):
             converse(self._follower, message, Message)
         return converse(self._follower, ScheduleRequest(), DeviceSchedule)

@@ -15,6 +15,7 @@ class Evs(Fleet):
     kind = "ev"
     looks_ahead = True
 
+    vehicle: Ints  # by stay, counted from 0 among those that come within the run
     arrival: Floats  # in PTUs since the start of the run, with fractions
     departure: Floats
     power_mw: Floats
@@ -27,10 +28,7 @@ class Evs(Fleet):
 
     @property
     def device_numbers(self) -> Ints:
-        """A stay is named after its vehicle, then the date and time."""
-        numbers: dict[str, int] = {}
-        vehicles = (name.rsplit(" ", 2)[0] for name in self.names)
-        return np.array([numbers.setdefault(v, len(numbers)) for v in vehicles], np.int64)
+        return self.vehicle
 
     @property
     def dimmable_mw(self) -> Floats:

@@ -79,7 +79,7 @@ class Fleet(ABC):
 
     @property
     def device_numbers(self) -> Ints:
-        """By row, from 0. One device can have several rows."""
+        """The number of each row's device, from 0. One device can have several rows."""
         return np.arange(len(self))
 
     @property
@@ -88,7 +88,7 @@ class Fleet(ABC):
 
     @property
     def dimmable_mw(self) -> Floats:
-        """By row: the rated power of a device that a DSO may dim, and otherwise 0."""
+        """The rated power of each row that a DSO may dim, and 0 for the others."""
         return np.zeros(len(self))
 
     def present(self, ptus: range) -> Ints:
@@ -107,6 +107,14 @@ class Fleet(ABC):
     def energy_mwh(self, state: Floats) -> Floats:
         """Return `state` as the energy in the envelope's store."""
 
+    def as_known(self, ptu: int) -> "Fleet":
+        """Return the fleet as its aggregator sees it when `ptu` starts, or before the run at -1.
+
+        Override this to give your devices surprises of their own. The plant steps the true fleet,
+        and plans use the envelope of the one that this returns, which must have the same devices.
+        """
+        return self
+
     def worth_mwh(self, ptu: int, state: Floats) -> Floats:
         """The stored energy that spares later purchases, as `ptu` starts."""
         return self.energy_mwh(state)
@@ -118,7 +126,7 @@ def plan_rows(fleet: Fleet, day: range, ahead: int) -> Ints:
 
 
 def plan_envelope(fleet: Fleet, day: range, ahead: int, state: Floats) -> Envelope:
-    """Their envelope. A fleet that knows only its day stands idle after it."""
+    """Return the envelope of a plan. A fleet that knows only its day stands idle after it."""
     if fleet.looks_ahead or not ahead:
         return fleet.envelope(range(day.start, day.stop + ahead), state)
     return idle_after(fleet.envelope(day, state), len(day), ahead)

@@ -9,10 +9,9 @@ from flexcosim.agents.aggregation.methods import METHODS
 from flexcosim.agents.dso.diagnosis import worst_limit
 from flexcosim.agents.dso.extending import OrderExtender, extension_price
 from flexcosim.agents.dso.hosting import Hosting, HostingRules
-from flexcosim.agents.dso.import_model import ImportModel, loss_factors
+from flexcosim.agents.dso.import_model import ImportModel
 from flexcosim.agents.grids.feeder import Feeder
-from flexcosim.agents.grids.linear_flow import linear_flow
-from flexcosim.agents.grids.power_flow import Flow, PowerFlow, VoltageCollapse
+from flexcosim.agents.grids.power_flow import Flow, Linear, PowerFlow, Takers, VoltageCollapse
 from flexcosim.agents.solving.files import Posed, Problems
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.protocols.bus import Conversation, ProtocolError, Unanswered, ask, ask_some, tell
@@ -39,6 +38,7 @@ class ActivationRules:
     procedure: Procedure | None  # with None, aggregators keep their baselines
     hosting: HostingRules
     values_stored_energy: bool  # at the day's mean price; otherwise the horizon's end is free
+    billed: bool = False  # whether a tariff is due on the profile that an aggregator rests on
 
 
 def profile_prices(day: GridForecast, hours: float) -> tuple[Floats, Ints]:
@@ -68,7 +68,8 @@ class Activator:
         self.prosumers_mw: dict[str, Floats] = {}  # which a user's extension may ask for
         self._procured: Goal | None = None
         self._hours, self._unserved_price = hours, hours * unserved_price
-        self._power_flow = PowerFlow(feeder.grid, name)
+        self._physics = PowerFlow(feeder.grid, name)
+        self._planning = PowerFlow(feeder.grid, name, lossless=not rules.hosting.ac_correction)
 
     @property
     def trades(self) -> bool:
@@ -125,18 +126,18 @@ class Activator:
         return {"activation": lambda: Posed(self.children.problem(goal), about)}
 
     def import_model(self) -> ImportModel:
-        """Of the problems of `goal`, around the baselines."""
+        """Return the import as the problems of `goal` see it, around the baselines."""
         at_rest = np.arange(self._periods) + self._periods * (self._direction > 0)
         fixed_mw = self._planned_mw[: self._periods, len(self._offering()) :]
         known_mw, count = self._known_mw[: self._periods], len(self._offering())
         units_at, day = self._units_at, self._day
 
-        def flow(taken_mw: Floats) -> Flow:
+        def linearise(taken_mw: Floats) -> Linear:
             less_output = self.feeder.grid.by_bus(units_at, taken_mw[:, count:])
             loads = self.feeder.forecast_loads(day, np.hstack([taken_mw[:, :count], fixed_mw]))
-            return self._power_flow.solve(loads[0] + less_output, loads[1])
+            return self._physics.linearise(loads[0] + less_output, loads[1], self._takers)
 
-        return ImportModel(self._hosted, at_rest, known_mw, flow)
+        return ImportModel(at_rest, known_mw, linearise)
 
     def procure(
         self, goal: Goal, energy_price: Floats, planned: Solution | None = None
@@ -165,7 +166,7 @@ class Activator:
         return plan
 
     def profiles(self) -> tuple[Floats, Floats, Floats]:
-        """The reference, the lowest and the highest, each PTU by aggregator."""
+        """Return the reference, the lowest and the highest profile, each PTU by aggregator."""
         reference = self._table([prognosis.power_mw for prognosis in self.prognoses.values()])
         return reference, self._planned_mw[: self._periods], self._planned_mw[-self._periods :]
 
@@ -174,14 +175,14 @@ class Activator:
         self._day = day
         reserves = [p.reserve_mw for p in self.prognoses.values() if p.reserve_mw is not None]
         return Prognosis(
-            power_mw=self._flow(self.profiles()[0], unserved_mw).import_mw,
+            power_mw=self._linear(self.profiles()[0], unserved_mw=unserved_mw).flow.import_mw,
             reserve_mw=np.sum(reserves, axis=0) if reserves else None,
         )
 
     def baseline_import_mw(self, day: GridForecast) -> Floats:
-        """Without losses, since no AC flow need exist for the baselines."""
+        """This import leaves out the losses, since no AC flow need exist for the baselines."""
         loads = self.feeder.forecast_loads(day, self._planned_mw)
-        return linear_flow(self.feeder.grid, *loads).import_mw
+        return self._physics.without_losses(*loads).import_mw
 
     def concession(self) -> Concession | None:
         """The limit on which the aggregators' needs leave the day's plan furthest beyond it."""
@@ -190,8 +191,7 @@ class Activator:
         profile, slot = np.unravel_index(excess.argmax(), excess.shape)
 
         def flow(consumption_mw: Floats) -> Flow:
-            day = vars(self._flow(consumption_mw)).values()
-            return Flow(*(x[profile * self._periods + slot] for x in day))
+            return self._linear(consumption_mw).flow.case(int(profile * self._periods + slot))
 
         feeder = self.feeder.under(self._day.limits, int(slot))
         if excess.max() < 1e-6 or feeder.excess(at := flow(self._planned_mw)) < 1e-4:
@@ -203,19 +203,19 @@ class Activator:
         return Concession(slot=int(slot), cause=worst_limit(feeder, at, without))
 
     def loss_factors(self) -> Floats:
-        """PTU by aggregator, on the plan as it stands."""
-        return loss_factors(self.feeder, self._flow(self.profiles()[0]))
+        """Return the import that a MW more takes on the present plan, PTU by aggregator."""
+        return self._linear(self.profiles()[0]).import_factors()
 
     def spare_mw(self) -> tuple[Floats, Floats]:
         """How far each aggregator can count on going below its lowest and above its highest."""
         periods = self._day.energy_price.size
         below, above = self._hosting(self._planned_mw).spare_mw()
         if self.feeder.extensions and self.feeder.aggregators:
-            room = self._extender(self.feeder, self._planned_mw, self._flow(self._planned_mw))
+            room = self._extender(self.feeder, self._planned_mw, self._linear(self._planned_mw))
             below, above = np.minimum([below, above], [room.spare_mw(-1), room.spare_mw(1)])
         return below[:periods], above[-periods:]
 
-    def _extender(self, moved: Feeder, known_mw: Floats, known: Flow) -> OrderExtender:
+    def _extender(self, moved: Feeder, known_mw: Floats, known: Linear) -> OrderExtender:
         told = {n: p.power_mw for n, p in self.prognoses.items() if n not in moved.aggregators}
         return OrderExtender(moved, known_mw, known, self._day.output_mw, told | self.prosumers_mw)
 
@@ -232,21 +232,21 @@ class Activator:
             raise ProtocolError(f"{self._name} takes no offers under these rules")
         request = self._request(procedure, self._price)
         self._baseline_mw = known_mw = np.tile(self._planned_mw, (request.profiles, 1))
+        offering = self.feeder.only(names)
+        self._takers = takers = offering.takers.with_units(self._units_at)
         try:
-            self._known, collapses = self._flow(known_mw), False
+            known, collapses = self._linear(known_mw, takers), False
         except VoltageCollapse:  # uncontrolled, the devices would draw more than it can carry
             known_mw, collapses = 0 * known_mw, True
-            self._known = self._flow(known_mw)
-        ratings = self._in_force(self.feeder, known_mw).grid.rating_mva
-        loading = (self._known.line_mva / ratings).max(axis=1, initial=0)
+            known = self._linear(known_mw, takers)
+        in_force = self._in_force(known_mw)
+        loading = (known.flow.line_mva / in_force.grid.rating_mva).max(axis=1, initial=0)
         if (far := loading > _FAR_LOADING).any():
             known_mw = known_mw / np.where(far, loading, 1)[:, None]
-            self._known = self._flow(known_mw)
-        self._hosted = self.feeder.only(names).with_consumers(self._units_at)
+            known = self._linear(known_mw, takers)
         self._known_mw = np.pad(known_mw[:, : len(names)], [(0, 0), (0, self._units_at.size)])
-        hosted = self._in_force(self._hosted, known_mw)
-        self._limits = Hosting(hosted, self._rules.hosting, self._known_mw, self._known)
-        self._orders = self._extender(self._hosted, self._known_mw, self._known)
+        self._limits = Hosting(in_force, self._rules.hosting, self._known_mw, known)
+        self._orders = self._extender(offering, self._known_mw, known)
         beyond = collapses or far.reshape(-1, self._periods)[:, : self._day.periods].any()
         self._safe = self._limits.within_limits(self._day.periods, self._periods) and not beyond
         method = METHODS[procedure.method]
@@ -261,6 +261,7 @@ class Activator:
     def _request(self, procedure: Procedure, price: Floats) -> OfferRequest:
         energy_price = self._day.energy_price
         scale = max(np.abs(price).mean(), self._unserved_price / 300)
+        billed_band = self._rules.billed and price.size > energy_price.size
         return OfferRequest(
             procedure=procedure,
             profiles=price.size // energy_price.size,
@@ -269,6 +270,7 @@ class Activator:
             price_scale=scale,
             breach_price=max(self._unserved_price, 100 * scale),
             price=price if METHODS[procedure.method].needs_price else None,
+            rests_high=self._direction > 0 if billed_band else None,
         )
 
     def _settle(self, children: Children, nodal: Floats) -> Conversation[None]:
@@ -298,19 +300,18 @@ class Activator:
         yield from tell(settlements)
 
     def _table(self, profiles: list[Floats]) -> Floats:
-        """PTU by aggregator."""
         return np.transpose(profiles) if profiles else np.zeros((self._periods, 0))
 
     def _hosting(self, consumption_mw: Floats) -> Hosting:
-        feeder = self._in_force(self.feeder, consumption_mw)
-        return Hosting(feeder, self._rules.hosting, consumption_mw, self._flow(consumption_mw))
+        feeder, known = self._in_force(consumption_mw), self._linear(consumption_mw)
+        return Hosting(feeder, self._rules.hosting, consumption_mw, known)
 
-    def _in_force(self, feeder: Feeder, profiles_mw: Floats) -> Feeder:
-        """With the limits of each row of these profiles, which may cover the day twice."""
-        return feeder.under(self._day.limits, np.arange(len(profiles_mw)) % self._periods)
+    def _in_force(self, profiles_mw: Floats) -> Feeder:
+        """Return the feeder with the limits of each row. The rows may cover the day twice."""
+        return self.feeder.under(self._day.limits, np.arange(len(profiles_mw)) % self._periods)
 
-    def _flow(self, consumption_mw: Floats, unserved_mw: Floats | float = 0.0) -> Flow:
-        loads = self.feeder.forecast_loads(self._day, consumption_mw, unserved_mw)
-        if self._rules.hosting.ac_correction:
-            return self._power_flow.solve(*loads)
-        return linear_flow(self.feeder.grid, *loads)
+    def _linear(
+        self, taken_mw: Floats, takers: Takers | None = None, unserved_mw: Floats | float = 0.0
+    ) -> Linear:
+        loads = self.feeder.forecast_loads(self._day, taken_mw, unserved_mw)
+        return self._planning.linearise(*loads, takers or self.feeder.takers)

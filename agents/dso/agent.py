@@ -12,6 +12,8 @@ from flexcosim.agents.dso.cost_curve import CostCurve
 from flexcosim.agents.dso.day_ahead import DayAhead, DayAheadRules
 from flexcosim.agents.dso.day_market import DayTrader
 from flexcosim.agents.dso.dispatch import FeederDispatch, Setpoints
+from flexcosim.agents.dso.instruments.instruments import Instruments, Situation
+from flexcosim.agents.dso.instruments.rules import InstrumentRules
 from flexcosim.agents.dso.load_noise import LoadNoise
 from flexcosim.agents.grids.conditions import revised, unramped
 from flexcosim.agents.grids.feeder import Feeder
@@ -82,10 +84,13 @@ class DsoRules:
     holds_schedule: bool = False
     curve_steps: int | None = None  # if it guards its costs, it trades on a curve this coarse
     concedes: bool = False  # whether a surprise may leave no safe dispatch, so that a limit gives
+    heeds_limits: bool = True  # in its schedule and its dispatch
+    instruments: InstrumentRules | None = None
+    withheld: tuple[str, ...] = ()  # aggregators that only report what they draw in each PTU
 
 
 class Dso(Agent):
-    """Of its aggregators it knows the names, buses and power factors."""
+    """A DSO knows its own grid, and the names, buses and power factors of its aggregators."""
 
     role = Role.DSO
 
@@ -94,9 +99,11 @@ class Dso(Agent):
     _rules: DsoRules
     _day_ahead: DayAhead
     _dispatch: FeederDispatch
+    _instruments: Instruments | None
     _noise: LoadNoise | None
     # Of the day.
     _day: GridForecast
+    _forecast: GridForecast | None  # without noise, until the instruments have set their terms
     _baseline_mw: Floats  # of its import
     _trader: DayTrader | None
     _terms: DayAward | DaySolution | None  # on which the day has cleared
@@ -108,9 +115,8 @@ class Dso(Agent):
     # Of the PTU.
     _now: Nowcast
     _true: Nowcast  # which differs only under noise
-    _range_mw: tuple[Floats, Floats]  # of its units
+    _at: Situation
     _live: UnitState
-    _bids: dict[str, BidCurve]
     _markups: Markups | None
     _opened: bool
     _coarse: CostCurve | None
@@ -118,9 +124,13 @@ class Dso(Agent):
     def __init__(
         self, name: str, feeder: Feeder, rules: DsoRules, noise: NoiseRules | None = None
     ) -> None:
+        terms = rules.instruments
+        self._instruments = Instruments(feeder, terms, rules.withheld) if terms else None
+        feeder = feeder if rules.heeds_limits else feeder.without_limits()
         self.name, self._noise = name, LoadNoise(name, feeder, noise) if noise else None
         self._feeder, self._rules = feeder, rules
-        self._day_ahead = DayAhead(name, feeder, rules.day_ahead, rules.hours, rules.unserved_price)
+        heard = feeder.only([n for n in feeder.aggregators if n not in rules.withheld])
+        self._day_ahead = DayAhead(name, heard, rules.day_ahead, rules.hours, rules.unserved_price)
         self._dispatch = FeederDispatch(name, feeder, rules.unserved_price)
         self._state = UnitState.initial(feeder.units)
         self._scheduled = self._has_outlook = self._opened = False
@@ -157,13 +167,19 @@ class Dso(Agent):
         return {**self._day_ahead.problems(), PTU: self._dispatch.pose}
 
     def hand_over(self) -> State:
-        return {name: np.asarray(value, float) for name, value in vars(self._state).items()}
+        state = {name: np.asarray(value, float) for name, value in vars(self._state).items()}
+        return state | ({"dimmed_mw": self._instruments.dimmed_mw} if self._instruments else {})
 
     def take_over(self, state: State) -> None:
         self._state = UnitState(state["on"] > 0, state["ptus"], state["output_mw"])
+        if self._instruments:
+            self._instruments.dimmed_mw = state["dimmed_mw"]
 
     def _on_gate(self, gate: Gate) -> Conversation[None]:
         """What the TSO has not asked for by now, it does unasked."""
+        if gate.stage is Stage.REGISTRATION and self._instruments:
+            yield from self._instruments.register()
+            return
         if gate.stage is Stage.DISPATCH:
             if not self._opened:
                 yield from fall_back(Rule.OWN_REFERENCE, [TSO])
@@ -180,6 +196,7 @@ class Dso(Agent):
             yield from self._on_outlook(PriceOutlook(price=price, below_mw=free, above_mw=free))
 
     def _on_forecast(self, forecast: GridForecast) -> Conversation[None]:
+        self._forecast = forecast
         self._day = self._noise.hide(forecast) if self._noise else forecast
         if self._noise:
             yield from tell({PLANT: BudgetSpent(epsilon=self._noise.epsilon)})
@@ -216,7 +233,16 @@ class Dso(Agent):
         }
         yield from tell(terms)
 
+    def _set_terms(self) -> Conversation[None]:
+        """The terms go out once, before any aggregator is asked for its day."""
+        forecast, self._forecast = self._forecast, None
+        if self._instruments and forecast:
+            yield from self._instruments.set_terms(
+                forecast, lambda: self._day_ahead.draft(self._day, self._state)
+            )
+
     def _report_baseline(self, _: BaselineRequest) -> Conversation[BaselineImport]:
+        yield from self._set_terms()
         self._baseline_mw = yield from self._day_ahead.baseline(self._day)
         return BaselineImport(import_mw=self._baseline_mw)
 
@@ -249,6 +275,7 @@ class Dso(Agent):
         )
 
     def _schedule_day(self, _: PrognosisRequest) -> Conversation[Prognosis]:
+        yield from self._set_terms()
         position = yield from self._day_ahead.schedule(self._day, self._state, self._terms)
         self._scheduled, self._import_mw = True, position.power_mw
         self._day = self._day.model_copy(update={"output_mw": self._day_ahead.output_mw})
@@ -264,19 +291,26 @@ class Dso(Agent):
 
     def _take_position(self, _: PositionRequest) -> Conversation[Position]:
         day, now, slot = self._day, self._now, self._now.slot
-        self._bids = yield from ask_or(
-            dict.fromkeys(self._feeder.aggregators, BidRequest(steps=self._rules.bid_steps)),
+        requests = dict.fromkeys(self._feeder.aggregators, BidRequest(steps=self._rules.bid_steps))
+        bids = yield from ask_or(
+            requests | dict.fromkeys(self._rules.withheld, BidRequest(steps=0)),
             BidCurve,
             Rule.SCHEDULE_ASSUMED,
             lambda name: BidCurve.without_steps(self._day_ahead.scheduled_mw(name, slot)),
         )
-        on, units = self._day_ahead.on[slot:], self._feeder.units
+        on, units, dispatch = self._day_ahead.on[slot:], self._feeder.units, self._dispatch
+        bids |= dict.fromkeys(dispatch.cut_off(day, slot), BidCurve.without_steps(0.0))
         rest = day.output_mw[slot:], day.min_mw[slot], now.max_mw, unramped(day)[slot:]
-        self._range_mw = output_range(units, self._live, on, *rest)
-        yield from self._restrain()
-        bids, dispatch = list(self._bids.values()), self._dispatch
+        reach = output_range(units, self._live, on, *rest)
+        wanted = units.reference_mw(day.output_mw[slot], day.max_mw[slot], now.max_mw)
+        at = self._at = Situation(
+            day, self._true, bids, np.clip(wanted, *reach), 1.0 * on[0], reach
+        )
+        if self._instruments:
+            yield from self._instruments.restrain(at, self._rules.heeds_limits)
         dispatch.concedes = self._day_ahead.conceded or self._rules.concedes
-        position = dispatch.open(day, now, bids, self._outlook[slot], on[0], self._range_mw)
+        offered = list(at.bids.values())
+        position = dispatch.open(day, now, offered, self._outlook[slot], on[0], at.range_mw)
         if self._rules.holds_schedule:
             position = dispatch.hold(self._import_mw[slot])
         if self._markups:
@@ -286,10 +320,6 @@ class Dso(Agent):
         merit = CostCurve.of(dispatch.resources.bids())
         yield from tell({PLANT: MeritOrderReport(edges_mw=merit.edges_mw, price=merit.price)})
         return Position(import_mw=position)
-
-    def _restrain(self) -> Conversation[None]:
-        """Where a DSO with envelopes or dimming changes the bids, and the range of its units."""
-        yield from ()
 
     def _propose(self, signal: PriceSignal) -> Proposal:
         try:
@@ -336,9 +366,9 @@ class Dso(Agent):
             FeederDispatch(self.name, self._feeder, self._rules.unserved_price),
             self._now.slot,
         )
-        bids, on = list(self._bids.values()), self._day_ahead.on[slot]
+        bids, on = list(self._at.bids.values()), self._day_ahead.on[slot]
         true.concedes = self._rules.concedes
-        true.open(self._day, self._true, bids, self._outlook[slot], on, self._range_mw)
+        true.open(self._day, self._true, bids, self._outlook[slot], on, self._at.range_mw)
         taken = self._true.load_mw.sum() + chosen.consumption_mw.sum() - chosen.output_mw.sum()
         true.hold(float(taken + true.losses_mw))
         return true.setpoints
@@ -351,14 +381,16 @@ class Dso(Agent):
             channel = "its orders, which must answer to the true loads near a limit"
             yield from tell({PLANT: BudgetSpent(epsilon=0.0, uncovered=channel)})
             chosen = chosen if self._noise.is_safe(self._true, chosen) else self._corrected(chosen)
-        yield from tell(
-            {
-                name: Activation(flexibility_mw=bid.reference_mw - power)
-                for (name, bid), power in zip(
-                    self._bids.items(), chosen.consumption_mw, strict=True
-                )
+        at = self._at
+        wanted = dict(zip(at.bids, chosen.consumption_mw, strict=True))
+        called = {name: at.bids[name].reference_mw - mw for name, mw in wanted.items()}
+        if self._instruments and self._dispatch.unchecked:
+            yield from self._instruments.dim(at, called, chosen.output_mw, lifts=False)
+            called = {
+                name: np.clip(bid.reference_mw - wanted[name], -bid.down_mw.sum(), bid.up_mw.sum())
+                for name, bid in at.bids.items()
             }
-        )
+        yield from tell({name: Activation(flexibility_mw=mw) for name, mw in called.items()})
         on = self._day_ahead.on[self._now.slot]
         self._state = self._live = self._live.after(on, chosen.output_mw)
         setpoints = GridSetpoints(

@@ -12,7 +12,7 @@ from flexcosim.agents.dso.cost_curve import CostCurve, Point, sample
 from flexcosim.agents.dso.diagnosis import concede, least_breach, worst_limit
 from flexcosim.agents.dso.extending import Judged, extend_branch_flow, judge_dispatch
 from flexcosim.agents.dso.resource_bids import Resources, aggregator_curve, safe_share, unit_curves
-from flexcosim.agents.grids.conditions import in_service
+from flexcosim.agents.grids.conditions import in_service, lines_out
 from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.grids.power_flow import Flow, PowerFlow, VoltageCollapse
 from flexcosim.agents.grids.units import limit_units, price_units
@@ -45,6 +45,7 @@ class FeederDispatch:
 
     resources: Resources
     concedes = False  # whether the day's plan has already given up a limit for the devices' needs
+    unchecked: bool  # whether the TSO has moved the setpoints without regard to the feeder's limits
     _solver: Solver
     _proposed: Solution | None  # if it is the cheapest way to its quantity
     _rounds: int  # of ADMM, in this PTU
@@ -108,6 +109,14 @@ class FeederDispatch:
         self._curves += map(aggregator_curve, bids)
         return self._take_position()
 
+    def cut_off(self, day: GridForecast, slot: int) -> list[str]:
+        """Return the aggregators that lie behind a line which is out."""
+        feeder, out = self._feeder, lines_out(day, self._feeder.grid)[slot]
+        if not out.any():
+            return []
+        idle = self._power_flow.idle(feeder.takers)
+        return [feeder.aggregators[i] for i in np.flatnonzero(out @ idle.line_mw)]
+
     @property
     def losses_mw(self) -> float:
         return float(self._flow(self.setpoints).line_losses_mw.sum())
@@ -154,7 +163,7 @@ class FeederDispatch:
         """Both sides at once can be unsafe where neither is alone, so it checks again."""
         moves = self._offered.moves_mw(order.up_mw, order.down_mw)
         share = safe_share(self._bears, 0 * moves, moves) if self._prequalified else 1.0
-        self.setpoints = self._moved(share * moves)
+        self.setpoints, self.unchecked = self._moved(share * moves), not self._prequalified
         return self._position_mw - float(self._flow(self.setpoints).import_mw)
 
     def propose(self, signal: PriceSignal) -> Floats:
@@ -207,6 +216,7 @@ class FeederDispatch:
 
     def _take_position(self) -> float:
         self._at_position = at = self.setpoints
+        self.unchecked = False
         flow = self._flow(at)
         self._position_mw, self._borne = float(flow.import_mw), max(self._feeder.excess(flow), 0)
         self._missed_mw = self._judge(at).missed_mw
@@ -296,7 +306,7 @@ class FeederDispatch:
         if self._solved is None or self._solved[0] is not setpoints:
             now = self._now
             loads = self._feeder.net_loads(now.load_mw, now.load_mvar, **vars(setpoints))
-            self._solved = setpoints, self._power_flow.solve(*loads)
+            self._solved = setpoints, self._power_flow.flow(*loads)
         return self._solved[1]
 
 

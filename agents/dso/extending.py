@@ -7,11 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexcosim.agents.dso.import_model import loss_factors
 from flexcosim.agents.grids.extensions import CONSUMPTION, FLOW, IMPORT, OUTPUT, Attached
 from flexcosim.agents.grids.feeder import Feeder
-from flexcosim.agents.grids.paths import paths
-from flexcosim.agents.grids.power_flow import Flow
+from flexcosim.agents.grids.power_flow import Flow, Linear
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.solving.solver import Solver
 from flexcosim.protocols.currency import price_unit
@@ -23,7 +21,7 @@ _FAR_MW = 1e3  # spare capacity from which there is no limit
 def extend_branch_flow(
     problem: Problem, feeder: Feeder, slots: Sequence[int], hours: float
 ) -> Ints:
-    """For a `branch_flow_problem`, or one repeated. Returns the variables by which ties give."""
+    """Extend a `branch_flow_problem`, or one repeated. Return the variables by which ties give."""
     extensions = feeder.extensions
     if not extensions:
         return np.empty(0, np.int64)
@@ -37,7 +35,7 @@ def extend_branch_flow(
 
 
 class Judged(NamedTuple):
-    """All extensions of a DSO at some setpoints."""
+    """What all extensions of a DSO make of some setpoints."""
 
     cost: float  # per hour
     missed_mw: float
@@ -74,14 +72,14 @@ def extend_commitment(
 
 @dataclass(frozen=True)
 class OrderExtender:
-    """For the orders of a day. Flows are linear around a known one, with marginal losses.
+    """Extends the orders of a day. Flows are linear around a known one, with marginal losses.
 
     With reserve, tables cover the lowest profile and then the highest, and both must be allowed.
     """
 
-    feeder: Feeder  # of the aggregators that can be moved, and then of any units that can
-    known_mw: Floats  # what they take in `known`. A unit takes what it leaves of `output_mw`
-    known: Flow
+    feeder: Feeder  # with the aggregators that can be moved
+    known_mw: Floats  # what they take, and then what any units leave of `output_mw`
+    known: Linear
     output_mw: Floats
     fixed_mw: Mapping[str, Floats]  # of the other aggregators
 
@@ -90,25 +88,18 @@ class OrderExtender:
         feeder, periods = self.feeder, len(self.output_mw)
         slots = np.arange(len(taken)) % periods
         added = feeder.extensions.attach(problem, slots.tolist(), hours, counted)
-        units = taken[:, [not name for name in feeder.aggregators]]
+        moved, units = np.hsplit(taken, [len(feeder.aggregators)])
         if units.size:
             free = np.eye(len(feeder.units))[:, ~feeder.units.scheduled_by_owner]
             added[OUTPUT].add(units, -free[added[OUTPUT].elements])
         added[OUTPUT].offset(self.output_mw[slots])
         among = feeder.extensions.among(feeder.aggregators)
-        added[CONSUMPTION].add(taken, among[added[CONSUMPTION].elements])
+        added[CONSUMPTION].add(moved, among[added[CONSUMPTION].elements])
         added[CONSUMPTION].offset(_by_aggregator(feeder, self.fixed_mw, periods)[slots])
+        known, imports, flows = self.known, added[IMPORT], added[FLOW]
         for tie, effect, known_mw in (
-            (
-                added[IMPORT],
-                loss_factors(feeder, self.known)[added[IMPORT].slots],
-                self.known.import_mw[:, None],
-            ),
-            (
-                added[FLOW],
-                self._line_factors(added[FLOW].slots, added[FLOW].elements),
-                self.known.line_mw,
-            ),
+            (imports, known.import_factors()[imports.slots], known.flow.import_mw[:, None]),
+            (flows, known.line_factors(flows.slots, flows.elements), known.flow.line_mw),
         ):
             tie.add(taken, effect)
             tie.offset(known_mw)
@@ -116,7 +107,7 @@ class OrderExtender:
         return added
 
     def spare_mw(self, sign: int) -> Floats:
-        """By PTU: how much more (1) or less (-1) all aggregators can take at once, each."""
+        """Return how much more (1) or less (-1) each aggregator can take, if all do so at once."""
         problem = Problem()
         step = problem.add_variables("step", len(self.known_mw), 0, _FAR_MW, -price_unit())
         taken = problem.add_variables("taken", self.known_mw.shape)
@@ -128,15 +119,6 @@ class OrderExtender:
         found = Solver(problem, "the room that the extensions leave").solve()["step"]
         return np.where(found < 0.999 * _FAR_MW, found, np.inf)
 
-    def _line_factors(self, slots: Ints, lines: Ints) -> Floats:
-        """The MW on a line for a MW more that is taken: itself, and the losses beyond the meter."""
-        grid, flow, carries = self.feeder.grid, self.known, paths(self.feeder.grid)
-        carried = carries[:, self.feeder.aggregator_positions]
-        per_mw = 2 * grid.resistance_pu / flow.voltage_pu[slots][:, grid.line_from] ** 2
-        beyond = per_mw * carries[lines][:, grid.line_to]
-        active, reactive = ((beyond * mw[slots]) @ carried for mw in (flow.line_mw, flow.line_mvar))
-        return np.asarray(carried[lines] + active + reactive * self.feeder.mvar_per_mw)
-
 
 def extension_price(priced: Solution, names: Sequence[str]) -> Floats:
     """What the extensions add to the price of each aggregator's power, by PTU."""
@@ -147,6 +129,6 @@ def extension_price(priced: Solution, names: Sequence[str]) -> Floats:
 
 
 def _by_aggregator(feeder: Feeder, profiles_mw: Mapping[str, Floats], periods: int) -> Floats:
-    """PTU by aggregator. One that the DSO has not heard from counts as taking nothing."""
+    """Return a table of PTU by aggregator, in which one that is not heard takes nothing."""
     table = np.reshape(list(profiles_mw.values()), (-1, periods))
     return np.asarray((feeder.extensions.among(list(profiles_mw)) @ table).T)

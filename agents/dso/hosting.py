@@ -1,7 +1,7 @@
 """The feeder's limits on its aggregators' day-ahead profiles (Wen et al., eq. 17-25).
 
-LinDistFlow gives the *change* from a known flow. Aggregators must mend what they cause. A limit
-that is broken even without them may not get worse, and is left to the PTU market.
+The linearised flow gives the *change* from a known one. Aggregators must mend what they cause.
+A limit that is broken even without them may not get worse, and is left to the PTU market.
 """
 
 from dataclasses import dataclass
@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcosim.agents.grids.feeder import Feeder
-from flexcosim.agents.grids.paths import paths, supplied
-from flexcosim.agents.grids.power_flow import Flow
+from flexcosim.agents.grids.power_flow import Linear
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.protocols.wire import Floats, Ints
 
@@ -29,17 +28,17 @@ class HostingRules:
 
 
 class Hosting:
-    """Each limit as `lower <= effect x change of the profiles <= upper`, in MW at the worst bus."""
+    """Holds each limit as `lower <= effect x change of the profiles <= upper`, in MW."""
 
     def __init__(
-        self, feeder: Feeder, rules: HostingRules, consumption_mw: Floats, flow: Flow
+        self, feeder: Feeder, rules: HostingRules, consumption_mw: Floats, known: Linear
     ) -> None:
-        """`consumption_mw` is PTU by aggregator, and `flow` is the flow that it gives."""
+        """`consumption_mw` is PTU by taker, and `known` is linearised at it."""
         self._consumption_mw = consumption_mw
         usable = 1 - FLOW_MARGIN * rules.ac_correction
-        limits = [_line_limits(feeder, flow, usable), _exchange_limits(feeder, flow, usable)]
+        limits = [_line_limits(feeder, known, usable), _exchange_limits(feeder, known, usable)]
         if rules.voltage_limits:
-            limits.append(_voltage_limits(feeder, flow, VOLTAGE_MARGIN_PU * rules.ac_correction))
+            limits.append(_voltage_limits(feeder, known, VOLTAGE_MARGIN_PU * rules.ac_correction))
         effect, lower, upper = _joined(limits)
         largest = np.abs(effect).max(axis=1, initial=0)
         kept = (largest > 1e-12) & (np.isfinite(lower) | np.isfinite(upper)).any(axis=0)
@@ -61,7 +60,7 @@ class Hosting:
         return bool(self._within.reshape(-1, periods)[:, :binding].all())
 
     def caused_mw(self) -> Floats:
-        """By PTU, the largest change that the aggregators owe any limit."""
+        """Return, by PTU, the largest change that the aggregators owe any limit."""
         return np.asarray(np.maximum(self._lower, -self._upper).max(axis=1, initial=0))
 
     def limit(self, problem: Problem, power: Ints, breach_price: float) -> None:
@@ -86,7 +85,7 @@ class Hosting:
         return np.asarray(((below - above) @ self._effect).T)
 
     def spare_mw(self) -> tuple[Floats, Floats]:
-        """By PTU, how much less and how much more all aggregators can take at once, each."""
+        """Return how much less and how much more each aggregator can take, if all do so at once."""
         raising, lowering = (np.maximum(s * self._effect, 0).sum(axis=1) for s in (1, -1))
 
         def most(room: Floats, effect: Floats) -> Floats:
@@ -98,27 +97,23 @@ class Hosting:
         return below, above
 
 
-def _voltage_limits(feeder: Feeder, flow: Flow, margin_pu: float) -> Limits:
+def _voltage_limits(feeder: Feeder, known: Linear, margin_pu: float) -> Limits:
     """The squared voltage falls by 2 (r + x tan(phi)) for each MW on the way (eq. 20, 22, 25)."""
-    grid, lines = feeder.grid, paths(feeder.grid)
-    impedance = grid.resistance_pu[:, None] + grid.reactance_pu[:, None] * feeder.mvar_per_mw
-    drop = 2 * lines.T @ (impedance * lines[:, feeder.aggregator_positions])
-    squared = flow.voltage_pu**2
+    grid, squared = feeder.grid, known.flow.voltage_pu**2
     lowest, highest = grid.min_voltage_pu + margin_pu, grid.max_voltage_pu - margin_pu
-    return drop, squared - highest**2, squared - lowest**2
+    return -known.squared_voltage, squared - highest**2, squared - lowest**2
 
 
-def _line_limits(feeder: Feeder, flow: Flow, usable: float) -> Limits:
+def _line_limits(feeder: Feeder, known: Linear, usable: float) -> Limits:
     """(p + change)^2 + (q + tan(phi) change)^2 <= rating^2, for the aggregators behind each line.
 
     Where their power factors differ, a polygon within that circle takes its place.
     """
-    carried = paths(feeder.grid)[:, feeder.aggregator_positions]
-    rating, slopes = usable * feeder.grid.rating_mva, feeder.mvar_per_mw
-    slope = np.where(carried, slopes, 0).max(axis=1, initial=0)
+    carried, reactive, rating = known.line_mw, known.line_mvar, usable * feeder.grid.rating_mva
+    slope = reactive.max(axis=1, initial=0)
     rated = np.isfinite(np.atleast_2d(rating)[0])
-    mixed = ((carried > 0) & (slopes != slope[:, None])).any(axis=1) & rated
-    p, q = flow.line_mw, flow.line_mvar
+    mixed = (reactive != slope[:, None] * carried).any(axis=1) & rated
+    p, q = known.flow.line_mw, known.flow.line_mvar
     centre = -(p + slope * q) / (1 + slope**2)
     reach = np.sqrt(np.maximum(centre**2 + (rating**2 - p**2 - q**2) / (1 + slope**2), 0))
     limits = [(carried[~mixed], (centre - reach)[:, ~mixed], (centre + reach)[:, ~mixed])]
@@ -126,7 +121,7 @@ def _line_limits(feeder: Feeder, flow: Flow, usable: float) -> Limits:
     for angle in 2 * np.pi * np.arange(_SIDES // 2) / _SIDES if mixed.any() else ():
         cos, sin = np.cos(angle), np.sin(angle)
         now = (cos * p + sin * q)[:, mixed]
-        limits.append((carried[mixed] * (cos + sin * slopes), -side - now, side - now))
+        limits.append(((cos * carried + sin * reactive)[mixed], -side - now, side - now))
     return _joined(limits)
 
 
@@ -135,9 +130,9 @@ def _joined(limits: list[Limits]) -> Limits:
     return np.vstack(effects), np.hstack(lowers), np.hstack(uppers)
 
 
-def _exchange_limits(feeder: Feeder, flow: Flow, usable: float) -> Limits:
-    """At each substation, and over all of them."""
-    through = supplied(feeder.grid)[:, feeder.aggregator_positions]
+def _exchange_limits(feeder: Feeder, known: Linear, usable: float) -> Limits:
+    """The import is limited at each substation, and over all of them."""
+    through, flow = known.substation_mw, known.flow
     imported = np.column_stack([flow.substation_mw, flow.import_mw])
     total = np.array([-feeder.max_export_mw, feeder.max_import_mw])[..., None]
     lowest, highest = usable * np.concatenate([feeder.supply_limits_mw, total], axis=-1)

@@ -48,7 +48,7 @@ class LoadNoise:
             changes = np.vstack([changes, each, -each])
         loads = true.load_mw + changes, true.load_mvar + changes * feeder.grid.mvar_per_mw
         try:
-            flow = self._power_flow.solve(*feeder.net_loads(*loads, **vars(chosen)))
+            flow = self._power_flow.flow(*feeder.net_loads(*loads, **vars(chosen)))
         except VoltageCollapse:
             return False
         return not chosen.unserved_mw.any() and feeder.excess(flow) <= 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from flexcosim.agents.grids.extensions import NO_EXTENSIONS, Extensions
 from flexcosim.agents.grids.grid import Grid
-from flexcosim.agents.grids.power_flow import Flow
+from flexcosim.agents.grids.power_flow import Flow, Takers
 from flexcosim.agents.grids.units import Units
 from flexcosim.protocols.local.messages import GridForecast, GridLimits
 from flexcosim.protocols.wire import Floats, Ints
@@ -28,7 +28,7 @@ class Feeder:
     blind: bool = False  # whether its DSO heeds no limit
 
     def under(self, limits: GridLimits | None, slots: int | slice | Ints) -> "Feeder":
-        """With the limits of one PTU. With those of several, each limit has an axis for them."""
+        """Return it with the limits of one PTU. For several, each limit gets an axis for them."""
         if limits is None or self.blind:
             return self
         imports = np.moveaxis(limits.import_mw[slots], -2, 0)
@@ -51,14 +51,9 @@ class Feeder:
             prosumers=tuple(name for name in names if name in self.prosumers),
         )
 
-    def with_consumers(self, positions: Ints) -> "Feeder":
-        """With further aggregators at these buses, at a power factor of 1."""
-        return replace(
-            self,
-            aggregators=(*self.aggregators, *[""] * positions.size),
-            aggregator_positions=np.append(self.aggregator_positions, positions),
-            mvar_per_mw=np.append(self.mvar_per_mw, np.zeros(positions.size)),
-        )
+    @property
+    def takers(self) -> Takers:
+        return Takers(self.aggregator_positions, self.mvar_per_mw)
 
     def without_limits(self) -> "Feeder":
         grid, most = self.grid, np.full(self.grid.buses.size, np.inf)
@@ -127,6 +122,6 @@ class Feeder:
         return max(float(np.max(part, initial=-np.inf)) for part in self.excesses(flow))
 
     def excesses(self, flow: Flow) -> list[Floats]:
-        """Of each line, each voltage and each exchange limit."""
+        """Return how far each line, each voltage and each exchange limit is broken."""
         lines = flow.line_mva - self.grid.rating_mva
         return [lines, self.voltage_excess_pu(flow), self.exchange_excess_mw(flow)]

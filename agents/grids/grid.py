@@ -19,6 +19,10 @@ class GridError(ValueError):
     """A grid does not have the shape that its use needs."""
 
 
+class NotRadial(GridError):
+    """A feeder has a loop."""
+
+
 @dataclass(frozen=True)
 class Grid:
     """Arrays by bus or by line. `buses` holds the users' numbers; all else holds positions."""
@@ -42,10 +46,14 @@ class Grid:
     substation_voltage_pu: float = 1.0
     shift_rad: Floats | float = 0.0  # of the phase, at a line's start. Only the DC flow has it
     joined: Mapping[int, int] = field(default_factory=dict)  # further numbers of a bus
+    # A feeder is reduced for planning. The plant runs on the grid that it was made from.
+    as_read: "Grid | None" = None
+    merged_into: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # by line of that
+    merged_share: Floats | float = 1.0  # of the merged line's current
 
     @property
     def mvar_per_mw(self) -> Floats:
-        """Of each bus's load, which keeps its power factor when it is shed."""
+        """The load at each bus keeps this ratio when it is shed."""
         loaded = self.load_mw > 0
         return np.divide(self.load_mvar, self.load_mw, out=np.zeros(loaded.size), where=loaded)
 
@@ -110,7 +118,7 @@ def require_connected(grid: Grid) -> None:
 
 
 def as_transmission(grid: Grid) -> Grid:
-    """For the DC flow: one slack bus, and each ratio within its reactance, as MATPOWER has it."""
+    """Give a grid one slack bus, and each ratio to its reactance, as MATPOWER's DC flow does."""
     require_connected(grid)
     for line in np.flatnonzero(grid.reactance_pu == 0)[:1]:
         ends = _listed(grid, [grid.line_from[line], grid.line_to[line]])
@@ -132,7 +140,7 @@ def as_feeder(grid: Grid) -> Grid:
     for line in np.flatnonzero(grid.shift_rad)[:1]:
         ends = _listed(grid, [grid.line_from[line], grid.line_to[line]])
         raise GridError(f"the line between buses {ends} has a phase shift, which a feeder cannot")
-    grid = _without_parallels(replace(grid, shift_rad=0.0))
+    grid = _without_parallels(replace(grid, shift_rad=0.0, as_read=grid))
     depths = _depths(grid)
     outward = depths[grid.line_from] < depths[grid.line_to]
     near = np.where(outward, grid.line_from, grid.line_to)
@@ -164,7 +172,7 @@ def _depths(grid: Grid) -> Ints:
         cut = loop.index(source) if source in loop else -1
         buses = listed(grid.buses[loop[cut + 1 :] + loop[: max(cut, 0)]], most=200)
         shape = "join two substations in a loop" if source in loop else "form a loop"
-        raise GridError(
+        raise NotRadial(
             f"{grid.name} is not radial: buses {buses} {shape}, and the branch flow model holds "
             "for radial feeders only"
         )
@@ -179,15 +187,14 @@ def _without_parallels(grid: Grid) -> Grid:
     keys = np.vstack([ends, grid.ratio, forward & (grid.ratio != 1)])
     _, first, group = np.unique(keys, axis=1, return_index=True, return_inverse=True)
     if first.size == forward.size:
-        return grid
+        return replace(grid, merged_into=np.arange(first.size))
     admittance = 1 / (grid.resistance_pu + 1j * grid.reactance_pu)
     total, rating = np.zeros(first.size, complex), np.full(first.size, np.inf)
     np.add.at(total, group.ravel(), admittance)
     if not total.all():
         raise GridError(f"{grid.name} has parallel lines whose impedances cancel")
-    np.minimum.at(
-        rating, group.ravel(), grid.rating_mva * np.abs(total[group.ravel()] / admittance)
-    )
+    share = np.abs(admittance / total[group.ravel()])
+    np.minimum.at(rating, group.ravel(), grid.rating_mva / share)
     order = np.argsort(first)
     return replace(
         grid,
@@ -197,6 +204,8 @@ def _without_parallels(grid: Grid) -> Grid:
         reactance_pu=(1 / total[order]).imag,
         rating_mva=rating[order],
         ratio=grid.ratio[first[order]],
+        merged_into=np.argsort(order)[group.ravel()],
+        merged_share=share,
     )
 
 

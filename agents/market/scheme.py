@@ -48,11 +48,6 @@ class Scheme:
     discloses: ClassVar[bool] = False  # whether parties hand over their private problems
     buys_from_dsos: ClassVar[bool] = True
     holds_schedule: ClassVar[bool] = False  # whether each DSO first balances its own grid
-    keeps_feeder_limits: ClassVar[bool] = True
-    plans_devices: ClassVar[bool] = True  # or else they keep their baselines
-    restrains: ClassVar[bool] = False  # whether DSOs limit their connections directly
-    answers_tariffs: ClassVar[bool] = False
-    bills_tariffs: ClassVar[bool] = False  # those that are known in advance, though nobody answers
     day_mechanism: ClassVar[DayMechanism | None] = None  # without one, the day is not cleared
 
     _bargain: Bargain

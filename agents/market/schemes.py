@@ -94,38 +94,6 @@ class SharedBalancing(TsoOnly):
     holds_schedule = True
 
 
-class PriceFollowing(TsoOnly):
-    """Each aggregator answers the wholesale price alone, and nobody keeps the feeders' limits."""
-
-    keeps_feeder_limits = False
-    answers_tariffs = True
-
-
-class Envelopes(PriceFollowing):
-    """Each DSO gives its connections limits that are safe together, and they follow the price."""
-
-    restrains = True
-
-
-class Dimming(PriceFollowing):
-    """Connections follow the price, and a DSO dims chargers and heat pumps during an overload."""
-
-    restrains = True
-
-
-class Uncoordinated(PriceFollowing):
-    """Devices keep their baselines, and nobody keeps the feeders' limits."""
-
-    plans_devices = answers_tariffs = False
-    bills_tariffs = True
-
-
-class Ideal(TsoOnly):
-    """One planner knows everything and the true future. It needs no market, and no agents."""
-
-    bills_tariffs = True
-
-
 class Hierarchical(Scheme):
     """Each DSO sends one grid-safe curve, the TSO clears, and orders go down."""
 
@@ -173,12 +141,7 @@ SCHEMES = Registry[type[Scheme]](
         "tso-direct": TsoDirect,
         "shared-balancing": SharedBalancing,
         "tso-only": TsoOnly,
-        "price-following": PriceFollowing,
-        "envelopes": Envelopes,
-        "dimming": Dimming,
-        "uncoordinated": Uncoordinated,
-        "ideal": Ideal,
     },
     Scheme,
-    replaceable=("envelopes", "dimming"),
+    reserved=("price-following", "uncoordinated", "ideal"),
 )

@@ -75,6 +75,21 @@ class OfferRequest(Message):
     price: FloatField | None = None  # what the parent expects, for a method that builds on it
     min_mw: FloatField | None = None  # the child's share of the limits above it, likewise
     max_mw: FloatField | None = None
+    rests_high: IntField | None = None  # under a tariff: 1 where the reference is the highest
+    rare = ("rests_high",)
+
+
+class Bill(Payload):
+    """What a connection pays its DSO for a plan. Costs are per MW held for one PTU."""
+
+    columns: IntField  # by PTU: the entry of the plan that its meter will show
+    import_cost: FloatField
+    export_cost: FloatField
+    contracted_mw: float
+    excess_cost: float  # of each MW above that
+    spans: IntField  # peak by PTU: 1 in the day or the month over which that peak is taken
+    peak_price: FloatField  # per MW and by peak
+    reached_mw: FloatField  # by peak: how high it is already
 
 
 class Offer(Payload):
@@ -107,6 +122,8 @@ class FlexOffer(Message):
     offers: tuple[Offer, ...]
     min_mw: FloatField
     max_mw: FloatField
+    bill: Bill | None = None  # which a connection's offers cannot hold themselves
+    rare = ("bill",)
 
 
 class ProfileRequest(Message):
@@ -122,9 +139,7 @@ class ProfileRequest(Message):
     bound_price: FloatField | None = None  # if it is not `price`
     tight: bool = False  # whether the best bound is worth a solve of its own
     brief: bool = False  # whether one step toward P will do, with no bound unless `tight`
-
-    def encode(self) -> bytes:
-        return _without_if_false(self, "brief")
+    rare = ("brief",)
 
 
 class ProfileOffer(Message):
@@ -137,15 +152,7 @@ class ProfileOffer(Message):
     unsettled: float = 0.0  # what more rounds with its own children may still gain
     bound: float | None = None  # that a `ProfileRequest` asks for, if the child gives one
     quick: bool = False  # whether a brief answer costs it little, so that many rounds are cheap
-
-    def encode(self) -> bytes:
-        return _without_if_false(self, "quick")
-
-
-def _without_if_false(message: Message, flag: str) -> bytes:
-    """A flag that only large fleets use adds nothing to the traffic of others."""
-    unsaid = None if getattr(message, flag) else {flag}
-    return message.__pydantic_serializer__.to_json(message, exclude=unsaid)
+    rare = ("quick",)
 
 
 class RestartRequest(Message):
@@ -221,3 +228,5 @@ class RecoveryTerms(Message):
     below_mw: FloatField
     above_mw: FloatField
     plan_stands: bool = True  # false if the activation was not completed
+    surplus_price: FloatField | None = None  # of taking less later, where a tariff makes it differ
+    rare = ("surplus_price",)

@@ -19,6 +19,7 @@ _OPERATORS = [Role.TSO, Role.DSO]
 
 
 class Stage(StrEnum):
+    REGISTRATION = "registration"
     DAY_AHEAD = "day-ahead"
     MARKET = "market"
     DISPATCH = "dispatch"
@@ -247,6 +248,7 @@ class DeviceSetpoints(Message):
     routes: ClassVar[frozenset[Route]] = between(Role.AGGREGATOR, Role.PLANT)
     power_mw: FloatField
     replanned_mw: float = 0.0  # how far surprises have moved the plan of all for this PTU
+    early_mw: float = 0.0  # what all draw above these means until a dimming order acts
 
 
 class FlattenRequest(Message):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexcosim.protocols.bus import AgentError, Conversation, T
+from flexcosim.protocols.bus import AgentError, Conversation, T, ask
 from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.fallbacks import Rule, fall_back
 from flexcosim.protocols.hierarchy.messages import (
@@ -26,13 +26,22 @@ from flexcosim.protocols.hierarchy.messages import (
     RestartRequest,
     Valuation,
 )
+from flexcosim.protocols.instruments.messages import (
+    Reading,
+    Registration,
+    RegistrationRequest,
+    Room,
+    Supposing,
+)
 from flexcosim.protocols.market.messages import Activation, BidCurve, BidRequest
 from flexcosim.protocols.market.steps import Steps
 from flexcosim.protocols.privacy.messages import BidBands, GroupRequest, MaskedReply
 from flexcosim.protocols.wire import Floats, Message
 
 GROUP = "masked/children"  # no party's name has a slash
-SUMMABLE = {kind.__name__: kind for kind in (Prognosis, ProfileOffer, Valuation, BidBands)}
+SUMMABLE = {
+    kind.__name__: kind for kind in (Prognosis, ProfileOffer, Valuation, BidBands, Room, Reading)
+}
 _UNIT = 2.0**-36  # of a whole number on the wire
 _LARGEST = 2.0**52  # leaves room to add 2,000 of them
 _QUORUM = 0.7  # of the children, and two at least: a sum over fewer would hide too little
@@ -97,6 +106,9 @@ class Group:
             return result
 
     def _ask(self, request: Message) -> Conversation[dict[str, Message | None]]:
+        if isinstance(request, RegistrationRequest):  # a list of ratings has no sum to hide in
+            told = yield from ask(dict.fromkeys(self._children, request), Registration)
+            return {GROUP: Registration.total(told.values())}
         opens = isinstance(request, PrognosisRequest | BidRequest)
         self._members = self._children if opens else self._members
         while True:
@@ -130,8 +142,8 @@ class Group:
                 request = ProfileRequest(**dict(request) | blank)
             case FlexOrder(power_mw=total):
                 request = FlexOrder(**dict(request) | {"power_mw": 0 * total, "gap": None})
-            case Activation(flexibility_mw=wanted):
-                request = Activation(flexibility_mw=0.0)
+            case Activation(flexibility_mw=wanted) | Supposing(flexibility_mw=wanted):
+                request = request.model_copy(update={"flexibility_mw": 0.0})
                 if offered.bands is not None:
                     mw, rank = offered.bands.mw, np.arange(_BAND_EDGES.size + 1.0)
                     taken = [Steps(mw[0], rank).fill(wanted), -Steps(mw[1], -rank).fill(-wanted)]
@@ -166,10 +178,9 @@ class Mask:
                 return ProfileRequest(**dict(query) | own)
             case FlexOrder(values=weights) as order if weights is not None:
                 return FlexOrder(**dict(order) | {"power_mw": offered.mean(weights)})
-            case Activation():
-                if shares is None or offered.bands is None:
-                    return Activation(flexibility_mw=0.0)
-                return Activation(flexibility_mw=float((shares * offered.bands.mw).sum()))
+            case Activation() | Supposing() if shares is not None and offered.bands is not None:
+                own_mw = float((shares * offered.bands.mw).sum())
+                return told.request.model_copy(update={"flexibility_mw": own_mw})
         return told.request
 
     def hide(self, told: GroupRequest, reply: Message) -> MaskedReply:
@@ -192,7 +203,7 @@ class Mask:
         return MaskedReply(kind=type(reply).__name__, turn=told.turn, fields=fields)
 
     def _streams(self, told: GroupRequest) -> list[tuple[int, np.random.Generator]]:
-        """For each neighbour in this turn's ring: whether it adds or subtracts, and their masks."""
+        """Return a sign and a stream of masks for each neighbour in this turn's ring."""
         at, ring = told.members.index(self._name), told.members
         near = {ring[(at + step) % len(ring)] for step in range(-_NEIGHBOURS, _NEIGHBOURS + 1)}
         return [

@@ -1,10 +1,9 @@
 """A scenario's tariff, envelopes and dimming, as the rules that DSOs and connections are given."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from flexcosim.agents.aggregator.connection import ConnectionRules
 from flexcosim.agents.devices.batteries import Batteries
 from flexcosim.agents.devices.curtailable import Curtailable, CurtailablePv
 from flexcosim.agents.devices.envelope import Stores
@@ -14,14 +13,13 @@ from flexcosim.agents.devices.heat_pumps import HeatPumps
 from flexcosim.agents.dso.instruments.rules import (
     EnvelopeRules,
     InstrumentRules,
-    Registration,
-    TariffRules,
 )
-from flexcosim.agents.market.scheme import Scheme
-from flexcosim.agents.market.schemes import Dimming, Envelopes
+from flexcosim.protocols.instruments.messages import GridTariff, Registration
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.building.rules import make_procedure
-from flexcosim.sims.building.system import System, find_scheme, has_instruments
+from flexcosim.sims.building.system import System
+from flexcosim.sims.building.tariffs import months
+from flexcosim.sims.building.tree import Node
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.scenario.schema import Scenario
 
@@ -35,86 +33,94 @@ def connections(system: System, dso: str) -> list[str]:
     return [n for n in children if n not in system.providers and not nodes[n].appliances]
 
 
-def sets_terms(system: System) -> bool:
-    """Whether each connection plans by itself, on the terms of its DSO."""
-    return has_instruments(system.scenario) and find_scheme(system.scenario).answers_tariffs
-
-
-def tariff_refusal(scheme: type[Scheme], scenario: Scenario) -> str:
-    """Why this scheme cannot honour the scenario's tariff; empty if it can."""
-    if not scenario.tariff.present or scheme.answers_tariffs:
-        return ""
-    if not scheme.bills_tariffs:
-        return "tariff is set, but aggregators sell their flexibility and would not answer to it"
-    return "tariff.dynamic is set, but no DSO asks for plans" if scenario.tariff.dynamic else ""
-
-
 def check_instruments(system: System) -> None:
-    scenario, scheme = system.scenario, find_scheme(system.scenario)
-    name, tariff = scenario.market.scheme, scenario.tariff
-    if not has_instruments(scenario):
-        return
-    cause = f'the scheme "{name}"' if scheme.restrains else "a tariff"
-    if not system.whole_day:
-        raise InputError(f"{cause} needs the day-ahead stage of `run`, which this study lacks.")
-    if refusal := tariff_refusal(scheme, scenario):
-        raise InputError(
-            f'{refusal} under the scheme "{name}". Choose "price-following", "envelopes" or '
-            '"dimming".'
-        )
-    if scheme.answers_tariffs and (keys := scenario.protections.chosen):
-        raise InputError(
-            f"protections.{next(iter(keys))} cannot be honoured with {cause}: the DSO must know "
-            "each connection's true meter."
-        )
-    if tariff.present and not any(connections(system, dso) for dso in system.dsos):
+    scenario, tariff = system.scenario, system.scenario.tariff
+    names = [name for dso in system.dsos for name in connections(system, dso)]
+    if tariff.present and not names:
         raise InputError("tariff is set, but no DSO has a household or an aggregator of devices.")
+    for node in system.tree.nodes.values():
+        if node.contracted_mw is not None and node.name not in names:
+            raise InputError(
+                f'{node.key}.contracted_mw is set, but "{node.name}" pays no tariff of its own. '
+                "That takes tariff.excess_price, and a meter right under a DSO."
+            )
+    for name in names:
+        if (contracted_mw(system, name) is None) != (tariff.excess_price is None):
+            raise InputError(
+                "tariff.excess_price and contracted_mw go together, but "
+                f'"{name}" ({system.tree.nodes[name].key}) has only one of them.'
+            )
     minutes = 60 * system.horizon.hours
-    if issubclass(scheme, Dimming) and scenario.dimming.delay_minutes > minutes:
+    if system.choices.dimming and scenario.dimming.delay_minutes > minutes:
         raise InputError(
             f"dimming.delay_minutes is {scenario.dimming.delay_minutes:g}, but an order must act "
             f"within its PTU of {minutes:g} minutes."
         )
 
 
-def make_instrument_rules(system: System, dso: str, day: range) -> InstrumentRules:
-    scenario, scheme = system.scenario, find_scheme(system.scenario)
+def contracted_mw(system: System, connection: str) -> float | None:
+    own = system.tree.nodes[connection].contracted_mw
+    return system.scenario.tariff.contracted_mw if own is None else own
+
+
+def make_instrument_rules(
+    system: System, dso: str, heard: Collection[str], day: range
+) -> InstrumentRules:
+    scenario, choices = system.scenario, system.choices
     keys, envelopes = scenario.tariff, None
-    if issubclass(scheme, Envelopes):
+    if choices.envelopes:
         spec, margin = next(s for s in scenario.dsos if s.name == dso), scenario.envelopes.margin
         envelopes = EnvelopeRules(
             scenario.envelopes.sharing == "by-rating",
             margin * spec.load_error,
             margin * system.dsos[dso].network.table.forecast_error,
         )
-    price = system.tariff[day.start : day.stop + system.ahead].copy()
+    tariff = _tariff(system, range(day.start, day.stop + system.ahead))
     return InstrumentRules(
-        {name: register(system, name, day) for name in connections(system, dso)},
+        {
+            name: tariff.model_copy(update={"contracted_mw": contracted_mw(system, name)})
+            for name in connections(system, dso)
+            if name in heard
+        },
+        choices.plans_alone,
         make_procedure(scenario),
-        TariffRules(price, keys.peak or 0.0, keys.dynamic or 0.0, keys.dynamic_rounds),
+        scenario.market.unserved_price,
+        keys.dynamic or 0.0,
+        keys.dynamic_rounds,
         envelopes,
-        scenario.dimming.least_kw / 1000 if issubclass(scheme, Dimming) else None,
+        scenario.dimming.least_kw / 1000 if choices.dimming else None,
     )
 
 
-def make_connection_rules(system: System, name: str) -> ConnectionRules:
-    enveloped = issubclass(find_scheme(system.scenario), Envelopes)
-    return ConnectionRules(enveloped and system.parents[name] in system.dsos, delay_share(system))
+def _tariff(system: System, plan: range) -> GridTariff:
+    """A higher peak serves the rest of its month too, so a plan bears its part of the price."""
+    keys, month, month_price = system.scenario.tariff, None, None
+    if keys.monthly_peak:
+        month, _, left = months(system.horizon, plan)
+        _, first, planned = np.unique(month, return_index=True, return_counts=True)
+        month_price = keys.monthly_peak * planned / left[first]
+    return GridTariff(
+        import_price=system.tariff[plan],
+        export_price=np.zeros(len(plan)),
+        peak_price=keys.peak or 0.0,
+        month=month,
+        month_price=month_price,
+        excess_price=keys.excess_price or 0.0,
+    )
 
 
 def delay_share(system: System) -> float:
     return min(system.scenario.dimming.delay_minutes / 60 / system.horizon.hours, 1.0)
 
 
-def register(system: System, name: str, day: range) -> Registration:
-    nodes = [system.tree.nodes[n] for n in (name, *system.tree.below(name))]
-    fleets = [fleet for node in nodes for fleet in node.announced]
-    most, firm = np.sum([_ratings_mw(fleet, day, system.scenario) for fleet in fleets], axis=0)
-    most = np.minimum(most, [-nodes[0].min_mw.min(), nodes[0].max_mw.max()])
-    firm = np.minimum(firm, most)
+def data_sheet(node: Node, day: range, scenario: Scenario) -> Registration:
+    """Return the ratings of an aggregator's own devices."""
+    fleets = node.announced
+    most, firm = sum((_ratings_mw(fleet, day, scenario) for fleet in fleets), np.zeros((2, 2)))
     dimmable = np.concatenate([np.empty(0), *_dimmable(fleets)])
-    households = sum(node.owners.count for node in nodes)
-    return Registration(households, (most[0], most[1]), (firm[0], firm[1]), dimmable)
+    return Registration(
+        households=node.owners.count, most_mw=most, firm_mw=firm, dimmable_mw=dimmable
+    )
 
 
 def _dimmable(fleets: list[Fleet]) -> Iterator[Floats]:

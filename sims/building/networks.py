@@ -10,6 +10,7 @@ from flexcosim.agents.grids.grid import (
     BUILT_IN,
     Grid,
     GridError,
+    NotRadial,
     as_feeder,
     as_transmission,
     built_in,
@@ -59,22 +60,22 @@ class Network:
         return limits_during(self.limits, range(ptu, ptu + 1))
 
     def grid_in(self, ptu: int) -> Grid:
-        """With the ratings in force."""
+        """Return the grid with the ratings that are in force."""
         limits = self.limits_in(ptu)
         return self.grid if limits is None else replace(self.grid, rating_mva=limits.rating_mva[0])
 
     def cut_off(self, ptu: int) -> NDArray[np.bool_]:
-        """By bus."""
+        """Say of each bus whether an outage has cut it off."""
         return np.asarray(self.outages.out("buses", self.grid.buses.size, range(ptu, ptu + 1))[0])
 
     def lost_load_mw(self, ptu: int) -> Floats:
-        """By bus: what those that are cut off would have drawn."""
+        """Return what each bus that is cut off would have drawn."""
         return np.where(self.cut_off(ptu), np.maximum(self._true_loads(ptu)[0], 0), 0.0)
 
     def forecast(
         self, day: range, prices: OutsidePrices, ahead: int = 0, now: float | None = None
     ) -> GridForecast:
-        """With the outages that are known `now`, which by default is just before the day."""
+        """Forecast a day, with the outages known `now`, which by default is just before it."""
         table, ptus = self.sound, range(day.start, day.stop + ahead)
         now, grid = gate_before(day) if now is None else now, self.grid
         mw, mvar = self.forecast_load[ptus, None] * self.loads[:, ptus] + self.fixed_loads[:, None]
@@ -159,7 +160,7 @@ def make_grid(spec: TsoSpec | DsoSpec, key: str) -> Grid:
     try:
         grid = _feeder(grid, spec, key) if isinstance(spec, DsoSpec) else as_transmission(grid)
     except GridError as error:
-        loop = "not radial" in str(error) and isinstance(spec.grid, GridTables)
+        loop = isinstance(error, NotRadial) and isinstance(spec.grid, GridTables)
         advice = " Open one of its lines with the grid's `open_lines`." * loop
         raise InputError(f"{key}.grid: {error}.{advice}") from None
     return _with_line_limits(grid, spec, key)

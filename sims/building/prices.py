@@ -8,7 +8,6 @@ from flexcosim.protocols.currency import TYPICAL_PRICE
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.building.draws import Draws
 from flexcosim.sims.horizon import Horizon
-from flexcosim.sims.readers.keys import Series
 from flexcosim.sims.scenario.schema import Scenario
 
 
@@ -45,18 +44,15 @@ def make_prices(scenario: Scenario, draws: Draws, buys_reserve: bool) -> Outside
 
 
 def find_price_unit(scenario: Scenario, horizon: Horizon) -> float:
-    """From the mean size of the wholesale price or of the Gencos' bids, whichever is larger.
+    """Return a fiftieth of a typical price, from figures that are public before the run.
 
-    Only the first day counts, so that a longer run leaves its earlier days as they were.
+    That is the mean size of the first day's wholesale price. Without one, the penalties of the
+    market stand in, whose defaults give a unit of 1.
     """
+    unserved, energy = scenario.market.unserved_price, scenario.prices.energy
     draws, day = Draws(horizon, scenario.seed, 0.0), horizon.days()[0]
-
-    def size(series: Series | None, premium: float = 0.0) -> float:
-        if series is None:
-            return 0.0
-        return float(np.abs(draws.series(series, "")[day] + premium).mean())
-
-    gencos = scenario.tso.gencos if scenario.tso else []
-    bids = float(np.mean([size(genco.bid, genco.middle_premium) for genco in gencos] or [0.0]))
-    typical = max(size(scenario.prices.energy), bids) or size(scenario.prices.imbalance)
-    return (typical or scenario.prosumers.mismatch_price / 4) / TYPICAL_PRICE
+    if energy is not None and (typical := np.abs(draws.series(energy, "")[day]).mean()):
+        return max(float(typical), unserved / 3000) / TYPICAL_PRICE
+    return (
+        unserved / 60 if scenario.tso else scenario.prosumers.mismatch_price / 4
+    ) / TYPICAL_PRICE

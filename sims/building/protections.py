@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from flexcosim.agents.aggregation.methods import MONOLITHIC
 from flexcosim.agents.aggregator.guard import GuardRules
 from flexcosim.agents.aggregator.protections import PROTECTIONS, Protection
 from flexcosim.protocols.privacy.masks import MaskKeys, public_key
 from flexcosim.protocols.privacy.noise import NoiseRules
+from flexcosim.sims.building.choices import Choices
 from flexcosim.sims.building.draws import Draws
 from flexcosim.sims.building.lookup import look_up
 from flexcosim.sims.building.tree import Tree
@@ -54,7 +54,7 @@ class ProtectionPlan:
         return bool(self.withheld or keys.epsilon or keys.load_epsilon or keys.own)
 
     def guarded(self, dsos: Sequence[str], fsps: Collection[str]) -> dict[str, list[str]]:
-        """For each protection that is on, the parties that it guards."""
+        """Return the parties that each protection guards, for those that are on."""
         keys, heard = self.keys, [name for name in self.tree.nodes if name not in self.withheld]
         owning = [name for name in heard if self.tree.nodes[name].owners.count]
         found = {
@@ -66,8 +66,18 @@ class ProtectionPlan:
         }
         return {k: found[k] for k in keys.chosen if k in found} | {p.name: owning for p in keys.own}
 
+    def uncovered(self, protection: str, choices: Choices, dynamic: bool) -> str:
+        """Name the channels on which a DSO's terms need the truth, despite this protection."""
+        if protection == "load_epsilon":
+            used = {"envelopes": choices.envelopes, "dimming orders": choices.dimming}
+            follow = " and ".join(n for n, on in (used | {"dynamic tariff": dynamic}).items() if on)
+            return follow and f"the DSO's {follow}, for which it uses its true loads"
+        if choices.instruments:
+            return "the ratings and the meter of each connection, which its DSO reads to limit it"
+        return "the meter of each connection, which its DSO reads to bill it" * choices.tariff
+
     def noise(self, name: str, draws: Draws, day: range) -> NoiseRules | None:
-        """For an aggregator's households, or for a DSO's loads."""
+        """Return the noise on an aggregator's households, or on a DSO's loads."""
         node, keys = self.tree.nodes.get(name), self.keys
         epsilon, owners = (keys.epsilon, node.owners.count) if node else (keys.load_epsilon, 1)
         if epsilon is None or not owners:
@@ -75,7 +85,7 @@ class ProtectionPlan:
         seed = self._secret(draws, day, "noise", name)
         return NoiseRules(epsilon, keys.sensitivity_kwh / 1000, draws.horizon.hours, owners, seed)
 
-    def guard_rules(self, name: str, draws: Draws, day: range) -> GuardRules | None:
+    def guard_rules(self, name: str, draws: Draws, day: range, metered: bool) -> GuardRules | None:
         node, mask_keys = self.tree.nodes[name], None
         if name in (ring := self._masked(node.parent or "")):
             if (ring, day.start) not in self._public_keys:
@@ -89,7 +99,7 @@ class ProtectionPlan:
             for number, spec in enumerate(self.keys.own if node.owners.count else ())
         )
         if mask_keys or own or self._masked(name):
-            return GuardRules(draws.horizon.hours, self._masked(name), mask_keys, own)
+            return GuardRules(draws.horizon.hours, self._masked(name), mask_keys, own, metered)
         return None
 
     def _secret(self, draws: Draws, day: range, *names: str) -> int:
@@ -103,16 +113,6 @@ class ProtectionPlan:
             self.children(parent) if self.keys.masked_sums and parent in self.tree.nodes else []
         )
         return tuple(children) if len(children) > 1 else ()
-
-
-def check_protections(keys: Protections, method: str) -> None:
-    if method == MONOLITHIC and keys.present:
-        raise InputError("protections are on, but under the monolithic scheme all is disclosed.")
-    if keys.masked_sums and method not in ("inner", "exact"):
-        raise InputError(
-            f'protections.masked_sums needs the method "inner" or "exact": under "{method}" a '
-            "parent must know each child's bounds to split an order."
-        )
 
 
 def _own(spec: OwnProtection, key: str, seed: int) -> Protection:

@@ -9,14 +9,15 @@ from flexcosim.agents.dso.commitment.schedule import CommitmentRules
 from flexcosim.agents.dso.day_ahead import DayAheadRules
 from flexcosim.agents.dso.hosting import HostingRules
 from flexcosim.agents.market.scheme import Scheme
-from flexcosim.agents.market.schemes import SCHEMES
 from flexcosim.agents.prosumers.appliances import ProsumerRules
 from flexcosim.agents.solving.milp import Effort
 from flexcosim.protocols.hierarchy.messages import Procedure
 from flexcosim.protocols.rescheduling.exchange import ShiftRules
+from flexcosim.sims.building.choices import Answers, Choices, scheme_names
 from flexcosim.sims.building.lookup import look_up
-from flexcosim.sims.building.system import Feeders, find_scheme, has_instruments
+from flexcosim.sims.building.system import Feeders
 from flexcosim.sims.errors import InputError
+from flexcosim.sims.keys import nearest
 from flexcosim.sims.scenario.schema import Scenario
 
 
@@ -34,16 +35,17 @@ def make_day_ahead_rules(
     """A study leaves the other stages out, and takes its paper's grid model."""
     keys, milp, procedure = scenario.activation, scenario.milp, make_procedure(scenario)
     corrected = stage in ("run", "market") if keys.ac_correction is None else keys.ac_correction
-    scheme = find_scheme(scenario) if stage in ("run", "market") else Scheme
-    hosting = HostingRules(keys.voltage_limits and scheme.keeps_feeder_limits, corrected)
+    choices = Choices.of(scenario)
+    answers = choices.answers if stage in ("run", "market") else Answers.ORDERS
+    hosting = HostingRules(keys.voltage_limits and answers is Answers.ORDERS, corrected)
     commitment = CommitmentRules(milp.loss_segments, Effort(milp.gap, milp.nodes))
-    activates = stage in ("run", "activation") and scheme.plans_devices
-    activates &= stage != "run" or not has_instruments(scenario)  # each then plans by itself
+    moves, runs = answers is not Answers.NOTHING, stage == "run"
+    activates = stage == "activation" or (runs and moves and not choices.plans_alone)
     prosumers = scenario.prosumers
     return DayAheadRules(
-        ActivationRules(procedure if activates else None, hosting, stage == "run"),
+        ActivationRules(procedure if activates else None, hosting, runs, runs and choices.tariff),
         commitment if stage in ("run", "prosumers") else None,
-        ShiftRules(prosumers.request_share, prosumers.max_rounds * scheme.plans_devices),
+        ShiftRules(prosumers.request_share, prosumers.max_rounds * moves),
     )
 
 
@@ -52,13 +54,13 @@ def make_procedure(scenario: Scenario) -> Procedure:
 
     Under `price-following` each aggregator gives its own best answer, which is what `exact` asks.
     """
-    keys, scheme = scenario.aggregation, find_scheme(scenario)
+    keys, choices = scenario.aggregation, Choices.of(scenario)
     if keys.method == MONOLITHIC:
         raise InputError('there is no method "monolithic": that is a scheme.')
     look_up(METHODS, keys.method, f'there is no method "{keys.method}".')
-    method = keys.method if scheme.keeps_feeder_limits else "exact"
+    method = keys.method if choices.answers is Answers.ORDERS else "exact"
     return Procedure(
-        method=MONOLITHIC if scheme.discloses else method,
+        method=MONOLITHIC if choices.discloses else method,
         groups=keys.groups,
         grouping=keys.grouping,
         tolerance=keys.tolerance,
@@ -67,17 +69,21 @@ def make_procedure(scenario: Scenario) -> Procedure:
 
 
 def scheme_parameters(scenario: Scenario) -> dict[str, Any]:
-    """Those of the scheme in force. All are checked, so that a misspelt name is not passed over."""
+    """Return the parameters of the scheme in force. All are checked, so no misspelt name passes."""
     for name, parameters in scenario.market.parameters.items():
-        look_up(SCHEMES, name, f'market.parameters has "{name}", which is no scheme.')
-        _check_parameters(name, parameters)
+        if name not in (names := scheme_names()):
+            hint = nearest(name, names)
+            raise InputError(f'market.parameters has "{name}", which is no scheme. {hint}')
+        _check_parameters(scenario, name, parameters)
     chosen = scenario.market.scheme
-    _check_parameters(chosen, parameters := scenario.market.parameters.get(chosen, {}))
+    _check_parameters(scenario, chosen, parameters := scenario.market.parameters.get(chosen, {}))
     return dict(parameters)
 
 
-def _check_parameters(name: str, parameters: dict[str, Any]) -> None:
+def _check_parameters(scenario: Scenario, name: str, parameters: dict[str, Any]) -> None:
     try:
-        inspect.signature(SCHEMES[name].configure).bind(None, **parameters)
+        inspect.signature((Choices.of(scenario, name).market or Scheme).configure).bind(
+            None, **parameters
+        )
     except TypeError as error:
         raise InputError(f'market.parameters.{name} do not fit "{name}": {error}.') from None

@@ -3,13 +3,12 @@
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
-from flexcosim.agents.devices.modelled import modelled_among
 from flexcosim.sims.building.draws import Draws
 from flexcosim.sims.building.networks import Network
-from flexcosim.sims.building.surprises.devices import SurpriseDraws, Surprises
+from flexcosim.sims.building.surprises.devices import SurpriseDraws, surprises_by_itself
 from flexcosim.sims.building.surprises.outages import make_spell
 from flexcosim.sims.building.surprises.spells import Spell
-from flexcosim.sims.building.tree import Node, Tree, position
+from flexcosim.sims.building.tree import Tree, position
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.keys import nearest
 from flexcosim.sims.scenario.schema import Scenario
@@ -33,25 +32,18 @@ def with_surprises(
 ) -> Tree:
     """`networks` are the DSOs'. Under `ideal` nobody gets orders, so none is delivered in part."""
     _check_keys(scenario, tree, networks, fsps)
-    if not scenario.uncertain:
+    fleets = (fleet for node in tree.nodes.values() for fleet in node.fleets)
+    if not scenario.uncertain and not any(map(surprises_by_itself, fleets)):
         return tree
     outages, cuts = _outages(scenario, tree, draws), _cuts(tree, networks)
     drawn, nodes = SurpriseDraws(scenario.surprises, draws), dict(tree.nodes)
     for name, node in tree.nodes.items():
-        surprises = replace(
-            drawn.of(name, node.fleets, with_orders),
-            outages=tuple(outages.get(name, ())),
-            cuts=tuple(cuts.get(name, ())),
-        )
-        if name in fsps or node.appliances:
-            for spell in (*surprises.outages, *surprises.cuts):
-                raise InputError(
-                    f'{spell.key} takes out "{name}", but outages of prosumers and FSPs are not '
-                    "simulated."
-                )
-        elif modelled_among(node.fleets):
-            _refuse_modelled(node, surprises)
+        spells = tuple(outages.get(name, ())), tuple(cuts.get(name, ()))
+        if name in fsps or node.appliances:  # only an outage surprises them
+            if any(spells):
+                nodes[name] = replace(node, surprises=drawn.none(node.fleets).during(*spells))
         else:
+            surprises = drawn.of(name, node.fleets, with_orders).during(*spells)
             nodes[name] = replace(node, fleets=surprises.truth, surprises=surprises)
     return Tree(nodes)
 
@@ -81,10 +73,6 @@ def _check_keys(
             "surprises.reliability is set, but no reserve is bought. Set prices.reserve_up or "
             "prices.reserve_down."
         )
-    if scenario.protections.masked_sums:
-        raise InputError(
-            "surprises.reliability needs each child's risk, which protections.masked_sums hides."
-        )
 
 
 def _outages(scenario: Scenario, tree: Tree, draws: Draws) -> dict[str, list[Spell]]:
@@ -110,11 +98,3 @@ def _cuts(tree: Tree, networks: Mapping[str, Network]) -> dict[str, list[Spell]]
             for member in (name, *tree.below(name)):
                 spells[member] = [s for s in network.outages.spells if bus in s.buses]
     return spells
-
-
-def _refuse_modelled(node: Node, surprises: Surprises) -> None:
-    if surprises.has_news or surprises.keys.partial_chance:
-        raise InputError(
-            f'{node.key} ("{node.name}") has devices that are modelled in Pyomo, and cannot plan '
-            "those again after a surprise or an outage."
-        )

@@ -7,14 +7,12 @@ import numpy as np
 
 from flexcosim.agents.dso.hosting import HostingRules
 from flexcosim.agents.grids.feeder import Feeder
-from flexcosim.agents.market.scheme import Scheme
-from flexcosim.agents.market.schemes import SCHEMES, Ideal
 from flexcosim.protocols.bus import TSO
 from flexcosim.protocols.wire import Floats
+from flexcosim.sims.building.choices import Choices
 from flexcosim.sims.building.draws import Draws
 from flexcosim.sims.building.fsps.checks import check_choices, check_requests
 from flexcosim.sims.building.fsps.providers import Provider, make_providers, with_providers
-from flexcosim.sims.building.lookup import look_up
 from flexcosim.sims.building.names import check_names
 from flexcosim.sims.building.networks import Network, make_network
 from flexcosim.sims.building.prices import OutsidePrices, find_price_unit, make_prices
@@ -40,7 +38,7 @@ class Distribution:
     bid: Floats | None
 
     def feeder_in(self, ptu: int) -> Feeder:
-        """With the limits in force. `feeder` has each at its tightest."""
+        """Return the feeder with the limits in force. `feeder` has each at its tightest."""
         return self.feeder.under(self.network.limits_in(ptu), 0)
 
     def has_limits(self, rules: HostingRules) -> bool:
@@ -63,6 +61,7 @@ class Feeders:
     dsos: dict[str, Distribution]
     tree: Tree
     providers: dict[str, Provider]  # the FSPs among the tree's nodes
+    price_unit: float
 
     @cached_property
     def parents(self) -> dict[str, str]:
@@ -73,8 +72,13 @@ class Feeders:
         return Draws.of(self.scenario, self.horizon)
 
     @cached_property
-    def price_unit(self) -> float:
-        return find_price_unit(self.scenario, self.horizon)
+    def choices(self) -> Choices:
+        return Choices.of(self.scenario)
+
+    @cached_property
+    def uncertain(self) -> bool:
+        """Whether something may happen that leaves an owner's need out of reach."""
+        return self.scenario.uncertain or any(n.surprises for n in self.tree.nodes.values())
 
     def only(self, aggregator: str) -> "Feeders":
         """One aggregator, with all below it, alone in its DSO's grid."""
@@ -83,7 +87,7 @@ class Feeders:
         dso = self.dsos[name]
         feeder = dso.feeder.only([aggregator])
         dsos = {name: replace(dso, feeder=feeder)}
-        return Feeders(self.scenario, self.horizon, self.prices, dsos, tree, {})
+        return Feeders(self.scenario, self.horizon, self.prices, dsos, tree, {}, self.price_unit)
 
 
 @dataclass(frozen=True)
@@ -92,20 +96,12 @@ class System(Feeders):
     couplings: dict[str, int]  # the position of each DSO's bus in the TSO's grid
     whole_day: bool
     ahead: int  # the PTUs by which a plan reaches past its day
-
-    @cached_property
-    def end_price(self) -> float:
-        """The worth of a MWh that is left in store: the wholesale price of the next hours."""
-        following = self.prices.energy[len(self.horizon) :]
-        return float(following[: self.horizon.count(VALUED_HOURS)].mean())
-
-    @cached_property
-    def mean_price(self) -> float:
-        return float(self.prices.energy[: len(self.horizon)].mean())
+    end_price: float  # of a MWh that is left in store: the wholesale price of the next hours
+    mean_price: float
 
     @cached_property
     def extensions(self) -> dict[str, OperatorExtensions]:
-        """By operator."""
+        """The users' extensions of each operator."""
         scenario, price = self.scenario, self.scenario.market.unserved_price
         assert scenario.tso is not None
         operators = [Operator("tso", scenario.tso, self.transmission, tuple(self.dsos))]
@@ -115,7 +111,7 @@ class System(Feeders):
 
     @cached_property
     def tariff(self) -> Floats:
-        """Per MWh imported, by PTU, without what a DSO adds for congestion."""
+        """The tariff on a MWh of import in each PTU, without what a DSO adds for congestion."""
         beyond = self.prices.energy.size - len(self.horizon)
         draws = Draws.of(self.scenario, self.horizon.extended(beyond))
         return import_price(self.scenario.tariff, draws)
@@ -123,15 +119,6 @@ class System(Feeders):
     @cached_property
     def protections(self) -> ProtectionPlan:
         return ProtectionPlan.of(self.tree, self.scenario.protections)
-
-
-def find_scheme(scenario: Scenario) -> type[Scheme]:
-    name = scenario.market.scheme
-    return look_up(SCHEMES, name, f'there is no scheme "{name}".')
-
-
-def has_instruments(scenario: Scenario) -> bool:
-    return scenario.tariff.present or find_scheme(scenario).restrains
 
 
 def make_feeders(
@@ -147,9 +134,13 @@ def make_feeders(
     """
     draws = Draws.of(scenario, horizon.extended(beyond))
     # A stand-in could promise reserve, but cannot know whether the true devices hold it.
-    buys_reserve = find_scheme(scenario).buys_from_dsos and scenario.protections.epsilon is None
+    choices = Choices.of(scenario)
+    buys_reserve = (
+        bool(choices.market and choices.market.buys_from_dsos)
+        and scenario.protections.epsilon is None
+    )
     prices = make_prices(scenario, draws, buys_reserve)
-    tree = make_tree(scenario, draws, direct=with_fsps and has_instruments(scenario))
+    tree = make_tree(scenario, draws, direct=with_fsps and choices.has_connections)
     if without_grid:
         check_names(
             [
@@ -175,9 +166,11 @@ def make_feeders(
         for number, spec in enumerate(scenario.dsos)
     }
     networks = {name: dso.network for name, dso in dsos.items()}
-    with_orders = not issubclass(find_scheme(scenario), Ideal)
-    tree = with_surprises(tree, scenario, draws, networks, providers, with_orders)
-    return Feeders(scenario, horizon, prices, dsos, tree, providers)
+    if beyond or scenario.uncertain:  # a study has no surprises
+        tree = with_surprises(tree, scenario, draws, networks, providers, not choices.ideal)
+    return Feeders(
+        scenario, horizon, prices, dsos, tree, providers, find_price_unit(scenario, horizon)
+    )
 
 
 def make_system(scenario: Scenario, horizon: Horizon, whole_day: bool = True) -> System:
@@ -210,8 +203,12 @@ def make_system(scenario: Scenario, horizon: Horizon, whole_day: bool = True) ->
     for provider in feeders.providers.values():
         check_requests(provider)
         check_choices(provider)
-    below = feeders.dsos, feeders.tree, feeders.providers
-    return System(scenario, horizon, feeders.prices, *below, tso, couplings, whole_day, ahead)
+    own, after = np.split(feeders.prices.energy, [len(horizon)])
+    end_price = float(after[: horizon.count(VALUED_HOURS)].mean()) if beyond else 0.0
+    below = feeders.prices, feeders.dsos, feeders.tree, feeders.providers, feeders.price_unit
+    return System(
+        scenario, horizon, *below, tso, couplings, whole_day, ahead, end_price, own.mean()
+    )
 
 
 def _distribution(
@@ -265,11 +262,6 @@ def _transmission(scenario: Scenario, draws: Draws, price: Floats | None) -> Net
             f"tso.gencos needs a Genco without output_mw, to balance the baseline.{advice}"
         )
     network = make_network(scenario.tso, "tso", draws, price, scenario.outages)
-    for spell in network.outages.spells if scenario.tso.extensions else ():
-        if spell.lines.size:
-            raise InputError(
-                f"{spell.key} takes out a line of the TSO, which tso.extensions cannot allow for."
-            )
     for bus, need in scenario.market.need_mw.items():
         at = locate(network.grid, bus, "a bus in market.need_mw", TSO)
         network.extra_load_mw[:, at] = draws.series(need, f"market.need_mw.{bus}")

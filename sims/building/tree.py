@@ -22,6 +22,7 @@ from flexcosim.sims.building.networks import make_grid
 from flexcosim.sims.building.spread import households_by_bus, spread_aggregator
 from flexcosim.sims.building.strategies import cost_strategy
 from flexcosim.sims.building.surprises.devices import Surprises
+from flexcosim.sims.building.surprises.spells import Spell
 from flexcosim.sims.building.units import locate
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.keys import nearest
@@ -47,7 +48,13 @@ class Node:
     strategy: CostStrategy = truthful
     appliances: Appliances | None = None  # and adjustable loads, if it stands for prosumers
     owners: Owners = field(default_factory=lambda: Owners([]))
+    contracted_mw: float | None = None
     surprises: Surprises | None = None  # with them, `fleets` are the true ones
+
+    @property
+    def cuts(self) -> tuple[Spell, ...]:
+        """The outages of the lines that feed it."""
+        return self.surprises.cuts if self.surprises else ()
 
     @property
     def announced(self) -> list[Fleet]:
@@ -111,7 +118,9 @@ class _Builder:
         most = spec.owners if isinstance(spec, AggregatorSpec) else 1  # a household is one
         owners = Owners([fleet.device_numbers % (most or len(fleet) or 1) for fleet in fleets])
         limits = -limit("max_export_mw"), limit("max_import_mw")
-        return Node(name, key, parent, bus, fleets, *limits, owners=owners)
+        return Node(
+            name, key, parent, bus, fleets, *limits, owners=owners, contracted_mw=spec.contracted_mw
+        )
 
     def listed(self, spec: AggregatorSpec, key: str, dsos: list[DsoSpec]) -> Iterator[Node]:
         strategy = cost_strategy(spec.strategy, f"{key}.strategy")
@@ -175,7 +184,7 @@ def with_feeders(tree: Tree, dso: DsoSpec, key: str, draws: Draws) -> Tree:
 
 
 def position(node: Node, grid: Grid) -> int:
-    """Of an aggregator's bus in the grid of the DSO that is its parent."""
+    """Return the position of an aggregator's bus in the grid of the DSO that is its parent."""
     if node.bus is None:
         raise InputError(
             f"{node.key}.bus is missing: {node.name} needs one in {node.parent}'s grid."

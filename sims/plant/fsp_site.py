@@ -1,6 +1,6 @@
 """An FSP's resources as they really behave, and the wind error behind the same meter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from flexcosim.protocols.local.fsp import (
 from flexcosim.protocols.local.messages import Envelope
 from flexcosim.protocols.wire import Floats, Message
 from flexcosim.sims.building.fsps.providers import WIND_ERROR, Provider
+from flexcosim.sims.building.surprises.spells import Spell, during_any
+from flexcosim.sims.plant.needs import missed_mwh
 from flexcosim.sims.plant.readings import SiteReading
 from flexcosim.sims.plant.site import Site
 from flexcosim.sims.plant.usual import UsualCourse
@@ -45,9 +47,17 @@ class FspReading(SiteReading):
 class FspSite(Site):
     """Fleets step as under an aggregator. On top come ramps, heat networks and the policy."""
 
-    def __init__(self, provider: Provider, usual: UsualCourse | None = None) -> None:
+    def __init__(
+        self,
+        provider: Provider,
+        usual: UsualCourse | None = None,
+        cuts: tuple[Spell, ...] = (),
+        hindsight: bool = True,
+    ) -> None:
+        """With `hindsight`, as in a study, the FSP is told the day's true imbalance price."""
         super().__init__(provider.node, provider.draws.horizon.hours, usual)
-        self.provider = provider
+        self.provider, self._cuts, self._hindsight = provider, cuts, hindsight
+        self._counts_lack = False  # what its resources miss is heat
         self._last_mw = [np.full(len(fleet), np.nan) for fleet in self._fleets]
         self._told: PortfolioSetpoints | None = None
 
@@ -66,7 +76,7 @@ class FspSite(Site):
 
     def forecast(self, ptus: range, ahead: int = 0) -> PortfolioForecast:
         provider, self._fleets = self.provider, self.provider.node.fleets  # no policy holds yet
-        connection, price = self.open_day(ptus, ahead), provider.imbalance_price
+        connection = self.open_day(ptus, ahead)
         requests, fresh = provider.requests(ptus)
         self.day = PortfolioForecast(
             periods=len(ptus),
@@ -76,7 +86,7 @@ class FspSite(Site):
             max_mw=connection.max_mw,
             energy_price=provider.energy_price[ptus.start : ptus.stop + ahead],
             goes_on=not ahead and ptus.stop < provider.draws.horizon.simulated,
-            imbalance_price=None if price is None else float(np.abs(price[ptus]).mean()),
+            imbalance_price=provider.expected_imbalance_price(ptus, self._hindsight),
             policies=self._policies(ptus),
             purchases=tuple(Purchase(**dict(spec)) for spec in provider.spec.purchases),
             request_memory=provider.request_memory,
@@ -119,7 +129,8 @@ class FspSite(Site):
         if told is None:
             raise RuntimeError(f"{self._node.name} has given no setpoints")
         own, links, slot = self.follow(ptu, told.power_mw), self.day.links, ptu - self._day.start
-        request, electric = float(self.provider.request_mw[ptu]), links.electric * own.power_mw
+        request = float(self.provider.request_mw[ptu]) * (not self._cut_off(ptu))
+        electric = links.electric * own.power_mw
         heat = links.heat_per_mw * own.power_mw
         # No network stores heat. One that is out of balance has failed all that hangs on it.
         unbalanced = np.abs(np.bincount(links.network + 1, heat))[links.network + 1]
@@ -131,6 +142,7 @@ class FspSite(Site):
         )
         purchase, bought = self.case.purchase, float(self.case.purchase_mw[slot])
         position = self.position_mw[slot] + told.exercised_mw
+        unserved = float(electric.sum() + request + told.sold_mw - position)
         return FspReading(
             names=np.append(own.names, WIND_ERROR),
             kinds=np.append(own.kinds, WIND_ERROR),
@@ -147,7 +159,9 @@ class FspSite(Site):
             fuel_cost=float(own.owner_cost[burns].sum()),
             policy=policy.name,
             request_mw=request,
-            unserved_mw=float(electric.sum() + request + told.sold_mw - position),
+            unserved_mw=unserved,
+            missed_mwh=None if own.missed_mwh is None else np.append(own.missed_mwh, 0),
+            undelivered_mw=unserved * self._cut_off(ptu),
             sold_mw=told.sold_mw,
             firm_mw=float(self.firm_mw[slot]),
             exercised_mw=told.exercised_mw,
@@ -156,12 +170,33 @@ class FspSite(Site):
 
     def follow(self, ptu: int, setpoint_mw: Floats) -> SiteReading:
         """Step each resource, electric or thermal, as far as its ramp allows."""
-        last, ramp = self._of_present(self._last_mw), self.day.links.ramp_mw
-        reading = self._step(ptu, np.fmin(np.fmax(setpoint_mw, last - ramp), last + ramp))
-        parts = np.split(reading.power_mw, np.cumsum([rows.size for rows in self._rows])[:-1])
+        links, last = self.day.links, self._of_present(self._last_mw)
+        wanted = np.fmin(np.fmax(setpoint_mw, last - links.ramp_mw), last + links.ramp_mw)
+        cut = (links.electric != 0) & self._cut_off(ptu)
+        # Without its electric sources, all users of a heat network get the same share less.
+        fed, taken = (
+            np.bincount(links.network + 1, np.maximum(sign * links.heat_per_mw * wanted * ~cut, 0))
+            for sign in (1, -1)
+        )
+        short = np.maximum(1 - fed / np.maximum(taken, 1e-12), 0)[links.network + 1] * cut.any()
+        lacking = short * np.maximum(-links.heat_per_mw * wanted, 0)
+        reading = self._step(ptu, wanted * ~cut - lacking, cut)
+        missed = None
+        if self._cuts:
+            pairs = zip(self._fleets, self._states, strict=True)
+            missed = self._of_present([missed_mwh(f, ptu, s, bool(cut.any())) for f, s in pairs])
+            missed = missed + self._hours * lacking
+        reading = replace(reading, missed_mwh=missed)
+        parts = np.split(
+            np.where(cut, np.nan, reading.power_mw),
+            np.cumsum([rows.size for rows in self._rows])[:-1],
+        )
         for powers, rows, part in zip(self._last_mw, self._rows, parts, strict=True):
             powers[rows] = part
         return reading
+
+    def _cut_off(self, ptu: int) -> bool:
+        return bool(during_any(self._cuts, range(ptu, ptu + 1))[0])
 
     def _policies(self, ptus: range) -> tuple[Policy, ...]:
         share, policies = len(ptus) / self.provider.draws.horizon.place_in_day(ptus.start)[1], []

@@ -2,15 +2,26 @@
 
 import numpy as np
 
-from flexcosim.agents.devices.curtailable import CurtailableLoads
+from flexcosim.agents.devices.batteries import Batteries
+from flexcosim.agents.devices.curtailable import Curtailable, CurtailableLoads
 from flexcosim.agents.devices.evs import Evs
 from flexcosim.agents.devices.fleet import Fleet
 from flexcosim.agents.devices.heat_pumps import HeatPumps
+from flexcosim.agents.devices.modelled import Modelled
 from flexcosim.protocols.wire import Floats
 
 
+def is_users_own(fleet: Fleet) -> bool:
+    """Such a device misses the energy that it would take to keep the bounds of its envelope."""
+    return not isinstance(fleet, Batteries | Curtailable | Evs | HeatPumps)
+
+
+def has_own_envelope(fleet: Fleet) -> bool:
+    return is_users_own(fleet) and not isinstance(fleet, Modelled)
+
+
 def least_stored(fleet: Fleet, ptus: range) -> tuple[Floats, Floats]:
-    """Device by PTU: the energy that it must hold as the PTU ends, and how often a lack counts.
+    """Return the energy that each device must hold as each PTU ends, and how often a lack counts.
 
     An EV's lack counts once, as it leaves. A building's counts for each hour that it lasts.
     """
@@ -25,14 +36,14 @@ def least_stored(fleet: Fleet, ptus: range) -> tuple[Floats, Floats]:
 
 
 def firm_load_mwh(fleet: Fleet, ptus: range) -> Floats:
-    """Device by PTU: what a load needs and may not have cut. It is lost if the supply is."""
+    """Return what each load needs in each PTU and may not have cut. It is lost if the supply is."""
     if isinstance(fleet, CurtailableLoads):
         return np.asarray(fleet.hours * fleet.baseline_mw[:, ptus] * (1 - fleet.share[:, None]))
     return np.zeros((len(fleet), len(ptus)))
 
 
 def missed_mwh(fleet: Fleet, ptu: int, state: Floats, cut_off: bool) -> Floats:
-    """By device, in a PTU that has ended in `state`."""
+    """Return what each device has missed in a PTU that has ended in `state`."""
     now = range(ptu, ptu + 1)
     least, counts = least_stored(fleet, now)
     lack = counts * np.maximum(least - fleet.energy_mwh(state)[:, None], 0)

@@ -14,12 +14,12 @@ from flexcosim.protocols.wire import Floats, Message, Role
 from flexcosim.sims.building.networks import Network
 from flexcosim.sims.building.surprises.outages import without_lines
 from flexcosim.sims.building.system import System
+from flexcosim.sims.building.tariffs import months
 from flexcosim.sims.plant.extensions import judge_extensions
 from flexcosim.sims.plant.generation import Generation, GridReading
 from flexcosim.sims.plant.readings import SiteReading
 from flexcosim.sims.plant.site import Site
 from flexcosim.sims.plant.sites import Sites
-from flexcosim.sims.plant.surprised_site import SurprisedReading
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Meters:
     line_mw: Floats  # of the transmission grid
     balance_error_mw: float
     extensions: dict[str, list[Verdict]]  # by operator that has any
+    month_peak_mw: dict[str, float]  # by aggregator, if a tariff asks for it
 
 
 class Plant:
@@ -46,8 +47,13 @@ class Plant:
         self._units = {
             n: Generation(net, system.horizon.hours) for n, net in self._networks.items()
         }
-        self._power_flows = {n: PowerFlow(d.network.grid, n) for n, d in system.dsos.items()}
+        self._power_flows = {
+            n: PowerFlow(d.network.grid, n, as_read=True) for n, d in system.dsos.items()
+        }
         self._dc_flow = DcFlow(system.transmission.grid)
+        self._month_peak_mw = np.zeros(
+            len(system.parents) * bool(system.scenario.tariff.monthly_peak)
+        )
         self._for_grids: dict[str, GridSetpoints] = {}
 
     def forecasts(self, ptus: range) -> dict[str, Message]:
@@ -78,8 +84,7 @@ class Plant:
     @property
     def surprised(self) -> bool:
         """Whether a device has just done what its aggregator could not know."""
-        readings = (r for r in self._below[0].values() if isinstance(r, SurprisedReading))
-        return any(abs(reading.undelivered_mw) > 1e-9 for reading in readings)
+        return any(abs(reading.undelivered_mw) > 1e-9 for reading in self._below[0].values())
 
     def handle(self, message: Message, sender: str) -> None:
         if isinstance(message, GridSetpoints):
@@ -89,11 +94,14 @@ class Plant:
 
     def hand_over(self) -> State:
         parts = self._stateful().items()
-        return {f"{name}/{key}": v for name, part in parts for key, v in part.hand_over().items()}
+        own = {f"{name}/{key}": v for name, part in parts for key, v in part.hand_over().items()}
+        return own | {"month_peak_mw": self._month_peak_mw}
 
     def take_over(self, state: State) -> None:
         by_part: dict[str, dict[str, Floats]] = {name: {} for name in self._stateful()}
-        for place, values in state.items():
+        parts = dict(state)
+        self._month_peak_mw = parts.pop("month_peak_mw")
+        for place, values in parts.items():
             name, key = place.split("/", 1)
             by_part[name][key] = values
         for name, part in self._stateful().items():
@@ -133,7 +141,16 @@ class Plant:
         )
         line_mw = self._line_mw(ptu, injection)
         verdicts = judge_extensions(self._system, ptu, consumption, grids, flows, line_mw)
-        return Meters(ptu, sites, consumption, grids, flows, line_mw, float(residual), verdicts)
+        peaks = self._month_peaks(ptu, consumption) if self._month_peak_mw.size else {}
+        return Meters(
+            ptu, sites, consumption, grids, flows, line_mw, float(residual), verdicts, peaks
+        )
+
+    def _month_peaks(self, ptu: int, consumption_mw: dict[str, float]) -> dict[str, float]:
+        _, whole, left = months(self._system.horizon, range(ptu, ptu + 1))
+        so_far = self._month_peak_mw * (left < whole)
+        self._month_peak_mw = np.maximum(so_far, list(consumption_mw.values()))
+        return dict(zip(consumption_mw, self._month_peak_mw.tolist(), strict=True))
 
     def _line_mw(self, ptu: int, injection_mw: Floats) -> Floats:
         network = self._system.transmission
@@ -153,4 +170,4 @@ class Plant:
             np.array([consumption[name] for name in feeder.aggregators]),
             reading.unserved_mw,
         )
-        return self._power_flows[dso].solve(*loads)
+        return self._power_flows[dso].flow(*loads)

@@ -8,6 +8,7 @@ from flexcosim.agents.prosumers.appliances import ApplianceModel, ProsumerRules
 from flexcosim.protocols.rescheduling.messages import HomesForecast, HomesSetpoints
 from flexcosim.protocols.wire import Floats, Ints
 from flexcosim.sims.building.devices.appliances import Owners
+from flexcosim.sims.building.surprises.spells import Spell, during_any
 from flexcosim.sims.horizon import Horizon
 from flexcosim.sims.plant.readings import SiteReading
 from flexcosim.sims.scenario.prosumers import AdjustableLoad, Appliance
@@ -15,7 +16,7 @@ from flexcosim.sims.scenario.prosumers import AdjustableLoad, Appliance
 
 @dataclass(frozen=True)
 class ProsumerReading(SiteReading):
-    """With the flexibility that each kind gave, and what its owners were paid."""
+    """A reading that also has the flexibility which each kind gave, and what it was paid."""
 
     day_ahead_mw: float
     real_time_mw: float
@@ -33,7 +34,7 @@ class OwnersTerms:
 
 
 class ProsumerSite:
-    """A cycle that has started runs to its end, whatever it is told."""
+    """A cycle that has started runs to its end, whatever it is told. In an outage it is lost."""
 
     def __init__(
         self,
@@ -42,9 +43,10 @@ class ProsumerSite:
         horizon: Horizon,
         terms: OwnersTerms | None = None,
         owners: Owners | None = None,
+        cuts: tuple[Spell, ...] = (),
     ) -> None:
         self._appliances, self._loads, self._horizon = appliances, loads, horizon
-        self._terms, self._owners = terms, owners.by_kind if owners else None
+        self._terms, self._owners, self._cuts = terms, owners.by_kind if owners else None, cuts
 
     def open_day(self, ptus: range, ahead: int = 0) -> HomesForecast:
         """If the run covers a day in part, cycles that do not lie within that part are left out."""
@@ -120,10 +122,14 @@ class ProsumerSite:
         cost = np.concatenate([paid, hours * told.price * np.abs(given)])
         moved = (self._started == slot) & (day.start != slot)
         true_cost = moved * self.true_payments, hours * self.true_prices[:, slot] * np.abs(given)
+        power = np.concatenate([running, loads])
+        lost = power * during_any(self._cuts, range(ptu, ptu + 1))
         return ProsumerReading(
             names=self.names,
             kinds=self._kinds,
-            power_mw=np.concatenate([running, loads]),
+            power_mw=power - lost,
+            missed_mwh=hours * np.maximum(lost, 0) if self._cuts else None,
+            undelivered_mw=-float(lost.sum()),
             state=np.concatenate([np.isfinite(self._started), np.zeros(loads.size)]),
             energy_mwh=np.zeros(cost.size),
             owner_cost=cost,

@@ -1,6 +1,6 @@
 """What the meters behind an aggregator read."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from flexcosim.protocols.wire import Floats
 
 @dataclass(frozen=True)
 class SiteReading:
-    """One PTU, by device that is present."""
+    """The readings of one PTU, with an entry for each device that is present."""
 
     names: NDArray[np.object_]
     kinds: NDArray[np.object_]
@@ -24,6 +24,11 @@ class SiteReading:
     need_unmet: NDArray[np.bool_]
     gained_mwh: float  # of stored energy that spares later purchases, in all
     true_cost: Floats  # to owners, on terms that are the same under every scheme
+    _: KW_ONLY
+    missed_mwh: Floats | None = None  # of owners' needs, under surprises or with users' own types
+    undelivered_mw: float = 0.0  # what all draw beyond the setpoints, for reasons not yet known
+    band_mw: float = 0.0  # that they were to hold as reserve
+    delivery: float = 1.0  # the share of its orders that the aggregator has delivered
 
     def only(self, kept: NDArray[np.bool_]) -> Self:
         if kept.all():

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from flexcosim.agents.devices.modelled import modelled_among
 from flexcosim.protocols.bus import Bus
 from flexcosim.protocols.local.messages import DeviceSetpoints, DeviceState
 from flexcosim.protocols.local.modelled import ModelledSetpoints
@@ -11,11 +10,9 @@ from flexcosim.protocols.wire import Floats, Message
 from flexcosim.sims.building.rules import make_prosumer_rules
 from flexcosim.sims.building.system import Feeders
 from flexcosim.sims.plant.fsp_site import FspSite
-from flexcosim.sims.plant.modelled_site import ModelledSite
 from flexcosim.sims.plant.prosumer_site import OwnersTerms, ProsumerSite
 from flexcosim.sims.plant.readings import SiteReading
 from flexcosim.sims.plant.site import Site, ask_schedule
-from flexcosim.sims.plant.surprised_site import SurprisedSite
 from flexcosim.sims.plant.usual import UsualCourse
 
 
@@ -29,20 +26,18 @@ class Sites:
             wanted = with_true_costs or self._noisy
             return UsualCourse(nodes[name].fleets, horizon.hours) if wanted else None
 
-        self.fsps = {name: FspSite(fsp, usual(name)) for name, fsp in feeders.providers.items()}
+        self.fsps = {
+            name: FspSite(fsp, usual(name), nodes[name].cuts, not with_true_costs)
+            for name, fsp in feeders.providers.items()
+        }
         self.aggregators = {
-            name: ModelledSite(node, horizon.hours, usual(name), feeders.prices.energy)
-            if modelled_among(node.fleets)
-            else Site(node, horizon.hours, usual(name))
+            name: Site(node, horizon.hours, usual(name), feeders.prices.energy)
             for name, node in nodes.items()
             if node.appliances is None and name not in self.fsps
         }
-        for name, node in nodes.items():
-            if node.surprises:
-                self.aggregators[name] = SurprisedSite(node, horizon.hours)
         terms = owners_terms(feeders) if with_true_costs else None
         self._prosumers = {
-            name: ProsumerSite(*node.appliances, horizon, terms, node.owners)
+            name: ProsumerSite(*node.appliances, horizon, terms, node.owners, node.cuts)
             for name, node in nodes.items()
             if node.appliances
         }
@@ -70,7 +65,7 @@ class Sites:
         return dict.fromkeys(self._requesters, task)
 
     def take_contracts(self, bus: Bus) -> dict[str, Floats]:
-        """Returns what each one's own devices plan in all: the lowest and the highest profile."""
+        """Return what each one's own devices plan in all: the lowest and the highest profile."""
         return {
             **{
                 name: site.contract(ask_schedule(bus, name))
@@ -98,8 +93,8 @@ class Sites:
         elif isinstance(message, DeviceSetpoints):
             self._for_sites[sender] = message.power_mw
             site = self.aggregators[sender]
-            if isinstance(message, ModelledSetpoints) and isinstance(site, ModelledSite):
-                site.wanted_state = message.state
+            if isinstance(message, ModelledSetpoints) and site.models:
+                site.models.wanted_state = message.state
         elif isinstance(message, HomesSetpoints):
             self._for_prosumers[sender] = message
 

@@ -58,7 +58,7 @@ _UNITS = {
 
 
 @dataclass
-class Party:
+class Box:
     """One entry of the scenario, which may stand for many alike."""
 
     name: str
@@ -66,9 +66,9 @@ class Party:
     members: int = 1
     facts: list[tuple[str, str]] = field(default_factory=list)  # each with its icon
     devices: Counter[tuple[str, str, str]] = field(default_factory=Counter)  # of all members
-    children: list["Party"] = field(default_factory=list)
+    children: list["Box"] = field(default_factory=list)
 
-    def family(self) -> Iterator["Party"]:
+    def family(self) -> Iterator["Box"]:
         yield self
         for child in self.children:
             yield from child.family()
@@ -84,7 +84,7 @@ def draw_parties(scenario: Keys, highlight: str | None = None) -> str:
     return f'<div class="parties"><style>{style}</style>{drawn}</div>'
 
 
-def parties(scenario: Keys) -> list[Party]:
+def parties(scenario: Keys) -> list[Box]:
     """Those that have nobody above them, each with all below it."""
     dsos = {dso["name"]: dso for dso in scenario.get("dsos", [])}
     named = {name: _operator(name, "DSO", dso) for name, dso in dsos.items()}
@@ -109,7 +109,7 @@ def parties(scenario: Keys) -> list[Party]:
     return top
 
 
-def _operator(name: str, role: str, keys: Keys) -> Party:
+def _operator(name: str, role: str, keys: Keys) -> Box:
     grid = keys["grid"]
     buses = len(built_in(grid).buses if isinstance(grid, str) else grid["buses"])
     kind = "transmission grid" if role == "TSO" else "feeder"
@@ -118,19 +118,19 @@ def _operator(name: str, role: str, keys: Keys) -> Party:
         if units := keys.get(key):
             total = number(float(sum(unit[size] for unit in units)))
             facts.append((icon, f"{count(len(units), noun)}, {total} MW"))
-    return Party(name, role, 1, facts, _devices({"storage": keys.get("storage", [])}, 1))
+    return Box(name, role, 1, facts, _devices({"storage": keys.get("storage", [])}, 1))
 
 
-def _aggregator(keys: Keys, role: str) -> Party:
+def _aggregator(keys: Keys, role: str) -> Box:
     if keys.get("spread"):
-        return Party(keys["name"], "aggregators, spread over the feeder", devices=_devices(keys, 1))
+        return Box(keys["name"], "aggregators, spread over the feeder", devices=_devices(keys, 1))
     copies = len(keys.get("buses", [0]))
     role = role if copies == 1 else count(copies, role)
-    return Party(keys["name"], role, copies, devices=_devices(keys, copies))
+    return Box(keys["name"], role, copies, devices=_devices(keys, copies))
 
 
-def _households(dso: Keys) -> Party:
-    party = Party("households", "", 0)
+def _households(dso: Keys) -> Box:
+    party = Box("households", "", 0)
     for keys in dso["households"]:
         buses = 1 if keys.get("spread") else len(keys.get("buses", ())) or _loaded(dso["grid"])
         party.members += buses * keys["count"]
@@ -158,7 +158,7 @@ def _devices(keys: Keys, copies: int) -> Counter[tuple[str, str, str]]:
     return +found
 
 
-def _level(level: list[Party], depth: int, colours: dict[str, str], highlight: str | None) -> str:
+def _level(level: list[Box], depth: int, colours: dict[str, str], highlight: str | None) -> str:
     if not level:
         return ""
     depth = 1 if depth == 0 and level[0].role not in ("TSO", "DSO") else depth
@@ -177,13 +177,13 @@ def _level(level: list[Party], depth: int, colours: dict[str, str], highlight: s
     return f"<ul{side_by_side}>{''.join(items)}</ul>"
 
 
-def _together(rest: list[Party]) -> Party:
+def _together(rest: list[Box]) -> Box:
     devices = sum((member.devices for party in rest for member in party.family()), Counter())
     role = "DSOs" if rest[0].role == "DSO" else "with all below them"
-    return Party(f"{len(rest):,} more", role, devices=devices)
+    return Box(f"{len(rest):,} more", role, devices=devices)
 
 
-def _card(party: Party, colour: str, marked: bool) -> str:
+def _card(party: Box, colour: str, marked: bool) -> str:
     owned = [(icon, count(n, one, many)) for (icon, one, many), n in party.devices.items()]
     facts = "".join(
         f'<span><svg viewBox="0 0 16 16" aria-hidden="true"><path d="{_ICONS[icon]}"/></svg>'

@@ -116,10 +116,19 @@ def record_schedules(
 
 def record_protections(tables: Tables, system: System, day: range) -> None:
     guarded = system.protections.guarded(list(system.dsos), system.providers)
+    channels = []
     for protection, parties in guarded.items():
-        tables.add("protections", day.start, protection=protection, parties=len(parties))
+        channel = system.protections.uncovered(
+            protection, system.choices, bool(system.scenario.tariff.dynamic)
+        )
+        tables.add(
+            "protections", day.start, protection=protection, parties=len(parties), uncovered=channel
+        )
+        if channel and protection in ("epsilon", "load_epsilon"):
+            channels += [(name, channel) for name in parties]
     for name in system.providers if "epsilon" in guarded else ():
         if name not in system.protections.withheld:
-            channel = "its schedule and bids, since an FSP adds no noise"
-            spent = BudgetSpent(epsilon=0.0, uncovered=channel)
-            tables.add("privacy_budget", day.start, aggregator=name, **dict(spent))
+            channels.append((name, "its schedule and bids, since an FSP adds no noise"))
+    for name, channel in channels:
+        spent = BudgetSpent(epsilon=0.0, uncovered=channel)
+        tables.add("privacy_budget", day.start, aggregator=name, **dict(spent))

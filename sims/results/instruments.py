@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 
 from flexcosim.agents.grids.power_flow import PowerFlow, VoltageCollapse
-from flexcosim.agents.market.schemes import Dimming
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.building.instruments import delay_share
-from flexcosim.sims.building.system import find_scheme
 from flexcosim.sims.plant.violations import FLOW_TOLERANCE_MW
 from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement.delivery import Delivery
+from flexcosim.sims.settlement.instruments import TARIFFS
 from flexcosim.sims.settlement.ledger import Payment
 
 
@@ -22,7 +21,7 @@ def record_connections(tables: Tables, delivery: Delivery) -> Iterator[Payment]:
     if not terms.names:
         return
     metered = np.array([delivery.meters.consumption_mw[name] for name in terms.names])
-    for kind, energies, amounts in terms.due(delivery.ptu, slot, metered):
+    for kind, energies, amounts in terms.due(delivery.meters, metered):
         for name, mwh, amount in zip(terms.names, energies, amounts, strict=True):
             yield Payment(kind, name, system.parents[name], mwh, amount)
     tables.add(
@@ -36,7 +35,7 @@ def record_connections(tables: Tables, delivery: Delivery) -> Iterator[Payment]:
         max_export_mw=terms.envelope_mw[0, :, slot],
         device_limit_mw=terms.device_limit_mw,
     )
-    if issubclass(find_scheme(system.scenario), Dimming):
+    if system.choices.dimming:
         _record_dimming(tables, delivery, metered)
 
 
@@ -44,7 +43,8 @@ def _record_dimming(tables: Tables, delivery: Delivery, metered_mw: Floats) -> N
     """A PTU's mean hides the minutes before an order acts, so each part gets a flow of its own."""
     system, terms = delivery.system, delivery.contracts.terms
     delay, hours = delay_share(system), system.horizon.hours
-    promised = np.array([delivery.contracts.bids[name].reference_mw for name in terms.names])
+    bids, called = delivery.contracts.bids, delivery.contracts.activated_mw
+    promised = np.array([bids[name].reference_mw - called[name] for name in terms.names])
     undelivered = np.clip(metered_mw - promised, 0, np.maximum(terms.relief_mw, 0))
     first = metered_mw + terms.relief_mw - undelivered
     later = (metered_mw - delay * first) / (1 - delay) if delay < 1 else first
@@ -78,7 +78,7 @@ def _line_mva(delivery: Delivery, dso: str, drawn_mw: dict[str, float]) -> Float
         at.load_mw, at.load_mvar, at.output_mw, at.output_mvar, drawn, at.unserved_mw
     )
     try:
-        return PowerFlow(feeder.grid, dso).solve(*loads).line_mva
+        return PowerFlow(feeder.grid, dso, as_read=True).flow(*loads).line_mva
     except VoltageCollapse as error:
         raise VoltageCollapse(f"before dimming acts, {error}") from None
 
@@ -87,7 +87,7 @@ def instrument_summary(tables: dict[str, pd.DataFrame]) -> dict[str, float | Non
     found: dict[str, float | None] = {}
     if "connections" in tables:
         kinds, amounts = tables["ledger"]["kind"], tables["ledger"]["amount"]
-        found["tariff_revenue"] = float(amounts[kinds.isin(["tariff", "peak-tariff"])].sum())
+        found["tariff_revenue"] = float(amounts[kinds.isin(TARIFFS)].sum())
     if (parts := tables.get("dimming")) is not None:
         loading, over = parts["loading"].dropna(), parts[parts["overloaded"]]
         found["momentary_peak_loading"] = float(loading.max()) if len(loading) else None

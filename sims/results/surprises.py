@@ -6,15 +6,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from flexcosim.agents.market.schemes import Ideal
 from flexcosim.sims.building.names import OWNERS
-from flexcosim.sims.building.system import find_scheme
 from flexcosim.sims.plant.violations import POWER_TOLERANCE_MW
 from flexcosim.sims.results.day_ahead import record_exchange
 from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement.delivery import Delivery
 from flexcosim.sims.settlement.ledger import Payment
-from flexcosim.sims.settlement.shortfalls import held_reserve_mw, sold_reserve_mw, surprised
+from flexcosim.sims.settlement.shortfalls import (
+    held_reserve_mw,
+    missed_cost,
+    sold_reserve_mw,
+    surprised,
+)
 
 
 class Surprise(NamedTuple):
@@ -28,16 +31,16 @@ class Surprise(NamedTuple):
 def record_surprises(tables: Tables, delivery: Delivery) -> Iterator[Payment]:
     """Writes the PTU's surprises and shortfalls, and yields what owners get for unmet needs."""
     system, contracts, ptu = delivery.system, delivery.contracts, delivery.ptu
-    if not system.scenario.uncertain:
+    if not system.uncertain:
         return
     tables.add_records("surprises", ptu, Surprise, _surprises(delivery))
-    readings, price = dict(surprised(delivery)), system.scenario.missed_price
+    readings = dict(surprised(delivery))
     for name, reading in readings.items():
         members = (name, *system.tree.below(name))
         replanned = sum(contracts.replanned_mw.get(member, 0.0) for member in members)
         undelivered = sum(readings[m].undelivered_mw for m in members if m in readings)
         contracts.off_plan_mw[name][delivery.slot] = replanned + undelivered
-        cost = price * float(reading.missed_mwh.sum())
+        cost = missed_cost(delivery, reading)
         tables.add(
             "shortfalls",
             ptu,
@@ -50,7 +53,7 @@ def record_surprises(tables: Tables, delivery: Delivery) -> Iterator[Payment]:
             missed_cost=cost,
         )
         yield Payment("missed", name, OWNERS, 0.0, cost)
-    if system.horizon.ends_day[ptu] and not issubclass(find_scheme(system.scenario), Ideal):
+    if system.horizon.ends_day[ptu] and not system.choices.ideal:
         day = range(ptu - delivery.slot, ptu + 1)
         for name, exchange in contracts.exchanges.items():
             off = np.resize(contracts.off_plan_mw[name], exchange.delivered_mw.size)
@@ -73,7 +76,7 @@ def _surprises(delivery: Delivery) -> Iterator[Surprise]:
 
 
 def surprise_summary(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, float | None]:
-    """Of the aggregators right under the DSOs."""
+    """Sum up the shortfalls of the aggregators right under the DSOs."""
     if (table := tables.get("shortfalls")) is None:
         return {}
     top = table[table["parent"].isin(tables["dsos"]["dso"])]

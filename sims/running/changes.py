@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from flexcosim.sims.building.system import System, make_system
@@ -44,9 +45,9 @@ def changed(system: System, overrides: Mapping[str, Any], ptu: int) -> System:
     _check_prices(system.scenario, loaded.scenario)
     new = make_system(loaded.scenario, system.horizon, system.whole_day)
     # The yardsticks stay, or the days before and after would be counted in different money.
-    for name in ("price_unit", "end_price", "mean_price"):
-        vars(new)[name] = getattr(system, name)
-    return new
+    return replace(
+        new, price_unit=system.price_unit, end_price=system.end_price, mean_price=system.mean_price
+    )
 
 
 def show_at_once(system: System, new: System, ptu: int) -> None:

@@ -9,7 +9,7 @@ from typing import Protocol
 import mesa
 
 from flexcosim.agents.bidding.strategy import Markup, Observation, Strategy, checked
-from flexcosim.protocols.bus import Party as Actor
+from flexcosim.protocols.bus import Member
 from flexcosim.protocols.currency import counting_in
 from flexcosim.sims.building.system import System
 from flexcosim.sims.errors import InputError
@@ -23,7 +23,7 @@ class Model(Protocol):
 
     system: System
     bidding: Bidding
-    actors: dict[str, Actor]
+    actors: dict[str, Member]
     done: int
     ideal: bool
 

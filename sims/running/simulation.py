@@ -8,15 +8,14 @@ from typing import Any, TypeAlias
 import mesa
 
 from flexcosim.agents.agent import Recipe, State
-from flexcosim.agents.market.schemes import Ideal
-from flexcosim.protocols.bus import CLOCK, MARKET, PLANT, TSO, Record
-from flexcosim.protocols.bus import Party as Actor
+from flexcosim.protocols.bus import CLOCK, MARKET, PLANT, TSO, Member, Record
 from flexcosim.protocols.currency import counting_in
 from flexcosim.protocols.faults import Wire
+from flexcosim.protocols.instruments.messages import DimmingOrder
 from flexcosim.protocols.local.messages import Gate, Handover, HandoverRequest, Stage
 from flexcosim.protocols.wire import Message, Role
-from flexcosim.sims.building.recipes import make_recipes
-from flexcosim.sims.building.system import System, find_scheme
+from flexcosim.sims.building.recipes import check_run, make_recipes
+from flexcosim.sims.building.system import System
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.plant.causes import short_connections
 from flexcosim.sims.plant.plant import Plant
@@ -34,7 +33,7 @@ from flexcosim.sims.running.wiring import make_bus, make_faults
 from flexcosim.sims.settlement.contracts import Contracts
 from flexcosim.sims.settlement.delivery import Delivery
 
-Host: TypeAlias = Callable[[Sequence[Recipe]], Sequence[Actor]]  # builds agents elsewhere
+Host: TypeAlias = Callable[[Sequence[Recipe]], Sequence[Member]]  # builds agents elsewhere
 
 
 class SystemModel(mesa.Model):  # type: ignore[misc]
@@ -49,19 +48,20 @@ class SystemModel(mesa.Model):  # type: ignore[misc]
         self.plant, self.tables = Plant(system), Tables(system.horizon)
         self._days = {day.start: day for day in system.horizon.days()}
         self._faults = make_faults(system)
-        recipes = make_recipes(system, self._days[0])  # refuses what no day could run with
+        check_run(system)
         self.bidding = Bidding(system)
-        self.actors: dict[str, Actor] = {}
+        self.actors: dict[str, Member] = {}
         self.midnight: dict[str, State] = {}
         self.done = 0  # PTUs
         self.changes: dict[int, list[Mapping[str, Any]]] = {}  # by PTU
         self._tomorrow: System | None = None
-        self.ideal = issubclass(find_scheme(system.scenario), Ideal)
+        self.ideal = system.choices.ideal
         self.replay: Replay | None = None
         if self.ideal:
             check_ideal(system)
         roles = {TSO: Role.TSO.value, MARKET: Role.MARKET.value}
-        for name in (*(recipe.name for recipe in recipes), *system.transmission.table.names):
+        feeders = (name for dso in system.dsos for name in (dso, *system.tree.below(dso)))
+        for name in (*roles, *feeders, *system.transmission.table.names):
             Party(self, name, roles.get(name) or role_of(system, name))
         # Mesa 3.3 numbers agents in a table of all models, which would keep this one alive.
         getattr(mesa.Agent, "_ids", {}).pop(self, None)
@@ -90,7 +90,7 @@ class SystemModel(mesa.Model):  # type: ignore[misc]
     def change(self, overrides: Mapping[str, Any]) -> None:
         self.check_open()
         new = changed(self._tomorrow or self.system, overrides, self.done)
-        make_recipes(new, self._days[0])
+        check_run(new)
         show_at_once(self.system, new, self.done)
         self._tomorrow = new
         self.changes.setdefault(self.done, []).append(deepcopy(overrides))
@@ -158,6 +158,9 @@ class SystemModel(mesa.Model):  # type: ignore[misc]
 
     def _day_ahead(self) -> None:
         day, sites = self._day, self.plant.sites
+        if self.system.choices.instruments:  # a contract is made beforehand, so no fault strikes it
+            self._stage = Stage.REGISTRATION
+            self._gate(Role.DSO)
         self._open(Stage.DAY_AHEAD)
         self._tell(self.bidding.open_day(day, self.plant.forecasts(day)))
         self._tell(sites.tasks(day))
@@ -165,9 +168,10 @@ class SystemModel(mesa.Model):  # type: ignore[misc]
         self._gate(Role.DSO, Role.AGGREGATOR)
         plans = sites.take_contracts(self.bus)
         records = self._close()
-        self._contracts = Contracts(records, self.system, len(day), plans)
+        self._contracts = Contracts(self.system, day)
+        self._contracts.read_day(records, plans)
         # Where surprises can strike, what is delivered is known only at the day's end.
-        at_once = self.system.whole_day and not self.system.scenario.uncertain
+        at_once = self.system.whole_day and not self.system.uncertain
         exchanges = self._contracts.exchanges if at_once else {}
         record_day_ahead(self.tables, self.system, day, records, exchanges)
         record_protections(self.tables, self.system, day)
@@ -188,10 +192,11 @@ class SystemModel(mesa.Model):  # type: ignore[misc]
         records = self._close()
         self._open(Stage.DISPATCH)
         self._gate(Role.DSO, Role.AGGREGATOR)
-        records += self._close()
+        records += (dispatched := self._close())
         telemetry = self.plant.step_feeders(ptu)
         # While all is heard, the TSO balances on the messages alone, and the meters check that.
-        surprised = self.plant.surprised
+        dimmed = any(isinstance(record.message, DimmingOrder) for record in dispatched)
+        surprised = self.plant.surprised or dimmed
         if (
             surprised
             or self.system.protections.distorts

@@ -156,6 +156,9 @@ class Connection(Table):
     max_export_mw: Series | None = Field(
         None, description="The most that all behind its meter may feed in."
     )
+    contracted_mw: NonNegative | None = Field(
+        None, description="Of a connection: the import above which `tariff.excess_price` is due."
+    )
     batteries: list[Battery] = Field([], description="Batteries.")
     evs: list[Ev] = Field([], description="Electric vehicles.")
     heat_pumps: list[HeatPump] = Field([], description="They need `weather.outdoor_c`.")

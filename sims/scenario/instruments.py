@@ -21,6 +21,17 @@ class Tariff(Table):
     peak: NonNegative | None = Field(
         None, description="Per MW of a connection's highest import in a PTU, for each local day."
     )
+    monthly_peak: NonNegative | None = Field(
+        None,
+        description="Per MW of a connection's highest import in a PTU, for each calendar month. A "
+        "part of a month pays that part.",
+    )
+    contracted_mw: NonNegative | None = Field(
+        None, description="The capacity of each connection that has no `contracted_mw` of its own."
+    )
+    excess_price: NonNegative | None = Field(
+        None, description="Per MWh that a connection imports above its contracted capacity."
+    )
     dynamic: NonNegative | None = Field(
         None,
         description="Per MWh. Each round raises the tariff by this, times the share by which the "

@@ -141,8 +141,11 @@ class Scenario(Table):
     tariff: Tariff = Field(
         Tariff(), description="The DSOs' [grid tariff](instruments.md), in `run`."
     )
-    envelopes: Envelopes = Field(Envelopes(), description="Settings of the scheme `envelopes`.")
-    dimming: Dimming = Field(Dimming(), description="Settings of the scheme `dimming`.")
+    instruments: list[Literal["envelopes", "dimming"]] = Field(
+        [], description="How DSOs [limit their connections](instruments.md), in `run`."
+    )
+    envelopes: Envelopes = Field(Envelopes(), description="Settings of that instrument.")
+    dimming: Dimming = Field(Dimming(), description="Settings of that instrument.")
     aggregation: Aggregation = Field(Aggregation(), description="How aggregators make offers.")
     activation: ActivationSpec = Field(ActivationSpec(), description="The DSOs' day-ahead plan.")
     prosumers: ProsumersSpec = Field(ProsumersSpec(), description="The exchange with prosumers.")
@@ -169,7 +172,7 @@ class Scenario(Table):
 
     @property
     def uncertain(self) -> bool:
-        """Whether something may happen that leaves an owner's need out of reach."""
+        """Whether it has keys for surprises or outages."""
         return self.surprises.present or bool(self.outages)
 
     @property

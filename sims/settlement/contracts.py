@@ -32,28 +32,35 @@ from flexcosim.sims.settlement.instruments import Terms
 
 
 class Contracts:
-    """One day's: the last word of each kind, by party. Where none was heard, the fallback's."""
+    """The agreements of one day: each party's last word of each kind, or else the fallback's.
+
+    They start empty. Agents' are read from the log, and the ideal planner enters its own.
+    """
 
     need_mw: float
     clearing_price: Floats  # by bus of the TSO
     nodal_price: Floats  # the same, unless Gencos had to follow the meters afterwards
     late_mw: Floats | float  # how far that moved each unit
 
-    def __init__(
-        self, day_ahead: Iterable[Record], system: System, periods: int, plans: dict[str, Floats]
-    ) -> None:
-        """`plans` has the lowest and the highest profile of each aggregator's own devices."""
+    def __init__(self, system: System, day: range) -> None:
+        self._system, self._dsos, self._parents = system, list(system.dsos), system.parents
         self._withheld, self._distorts = system.protections.withheld, system.protections.distorts
-        self._dsos, self._parents = list(system.dsos), system.parents
+        self.day, nothing = day, np.zeros(len(day))
+        self.cleared: DayAheadPrices | None = None
+        self.below_bids = defaultdict[tuple[str, str], float](float)  # by payer and seller
+        self.terms, self.households = Terms(system, day), Households(system)
+        self.exchanges: dict[str, Exchange] = {}
+        self.schedule_mw = dict.fromkeys([*self._dsos, *self._parents], nothing)
+        self.off_plan_mw = {name: nothing.copy() for name in self._parents}  # by surprises
+
+    def read_day(self, day_ahead: Iterable[Record], plans: dict[str, Floats]) -> None:
+        """`plans` has the lowest and the highest profile of each aggregator's own devices."""
+        system, periods, void = self._system, len(self.day), []
         records = [_binding(record, periods, system.ahead) for record in self._unmasked(day_ahead)]
         prices = (r.message for r in records if isinstance(r.message, DayAheadPrices))
         self.cleared = next(prices, None)
-        self.below_bids = defaultdict[tuple[str, str], float](float)  # by payer and seller
-        self.terms, self.households = Terms(system, periods, records), Households(system)
+        self.terms.read_day(records)
         self.exchanges = read_exchanges(records, self._parents, periods)
-        self.schedule_mw = dict.fromkeys([*self._dsos, *self._parents], np.zeros(periods))
-        self.off_plan_mw = {name: np.zeros(periods) for name in self._parents}  # by surprises
-        void = []
         for record in records:
             if isinstance(record.message, Prognosis) and record.delivered:
                 self.schedule_mw[record.sender] = record.message.power_mw
@@ -78,7 +85,7 @@ class Contracts:
 
         def total(name: str, but: frozenset[str]) -> Floats:
             members = [name, *(below for below in system.tree.below(name) if below not in but)]
-            return np.asarray(np.sum([plans[member] for member in members], axis=0))
+            return self.terms.within_envelope(name, np.sum([plans[n] for n in members], axis=0))
 
         for name, exchange in self.exchanges.items():
             if exchange.rounds:
@@ -98,28 +105,30 @@ class Contracts:
                 planned = low if direction is None else np.where(direction > 0, high, low)
                 self.unannounced_mw[parent] += planned - self.schedule_mw[name]
 
-    def read_ptu(self, slot: int, records: list[Record], surprised: bool = False) -> None:
-        """With `surprised`, devices have done what nobody could tell of."""
+    def open_ptu(self, slot: int) -> None:
+        """Put everybody on schedule, with nothing sold."""
         self.replanned_mw: dict[str, float] = {}
-        self.terms.read_ptu(slot, records)
-        self.unheard = {*self._dsos, *self._parents}  # who gave no position or bids
-        self.all_heard = not (self._distorts or surprised) and all(
-            record.delivered for record in records
-        )
+        self.unheard, self.all_heard, self.late_mw = set[str](), True, 0.0
         scheduled = {name: float(profile[slot]) for name, profile in self.schedule_mw.items()}
         self.position_mw = {dso: scheduled[dso] for dso in self._dsos}
         self.bids = {name: BidCurve.without_steps(scheduled[name]) for name in self._parents}
         self.activated_mw = dict.fromkeys(self._parents, 0.0)
-        self.clearing = Clearing(
-            flexibility_mw=np.zeros(len(self._dsos)), rounds=0, converged=False
-        )
+        nothing = np.zeros(len(self._dsos))
+        self.clearing = Clearing(flexibility_mw=nothing, rounds=0, converged=True)
+
+    def read_ptu(self, slot: int, records: list[Record], surprised: bool = False) -> None:
+        """With `surprised`, devices have done what nobody could tell of."""
+        self.open_ptu(slot)
+        self.terms.read_ptu(slot, records)
+        self.unheard = {*self._dsos, *self._parents}  # who gave no position or bids
+        self.all_heard = not (self._distorts or surprised) and all(r.delivered for r in records)
+        self.clearing = self.clearing.model_copy(update={"converged": False})
         for record in self._unmasked(records):
             match record.message:
                 case FlexRequest(need_mw=need):  # the TSO's own figures stand, heard or not
                     self.need_mw = need
                 case NodalPrices(price=price):
                     self.clearing_price = self.nodal_price = price
-                    self.late_mw = 0.0
                 case BalancingPrices(price=price, late_mw=late):
                     self.nodal_price, self.late_mw = price, late
                 case DeviceSetpoints(replanned_mw=moved):
@@ -138,7 +147,7 @@ class Contracts:
                     self.clearing = clearing
 
     def _unmasked(self, records: Iterable[Record]) -> Iterator[Record]:
-        """With each statement as the plain exchange that it stands for."""
+        """Yield the records, with each statement as the plain exchange that it stands for."""
         for record in records:
             if not isinstance(filed := record.message, Statement):
                 yield record
@@ -150,7 +159,7 @@ class Contracts:
 
 
 def _binding(record: Record, periods: int, ahead: int) -> Record:
-    """Without the hours after the day, which plans only look at."""
+    """Return a record without the hours after the day, which plans only look at."""
     if not isinstance(message := record.message, Prognosis | FlexOrder | ReserveOrder):
         return record
     field = "direction" if isinstance(message, ReserveOrder) else "power_mw"

@@ -17,9 +17,9 @@ from flexcosim.protocols.wire import Floats, Ints
 from flexcosim.sims.building.instruments import connections
 from flexcosim.sims.building.system import System
 from flexcosim.sims.building.tree import Node
+from flexcosim.sims.plant.needs import is_users_own
 from flexcosim.sims.plant.readings import SiteReading
-
-TARIFFS = ("tariff", "peak-tariff")  # the ledger's kinds
+from flexcosim.sims.settlement.instruments import TARIFFS
 
 
 class Households:
@@ -27,7 +27,7 @@ class Households:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._readings: list[dict[str, tuple[Floats, Floats]]] = []  # power and state
+        self._readings: list[dict[str, SiteReading]] = []
         self._prices: list[Floats] = []
         self._paid = defaultdict[tuple[str, bool], float](float)  # by payer, and if it is a tariff
 
@@ -37,7 +37,7 @@ class Households:
         day_ahead_price: Floats,
         payments: Iterable[tuple[str, str, str, float, float]],
     ) -> None:
-        self._readings.append({name: (r.power_mw, r.state) for name, r in readings.items()})
+        self._readings.append(readings)
         self._prices.append(day_ahead_price)
         parents = self._system.parents
         for kind, payer, payee, _, amount in payments:
@@ -47,7 +47,7 @@ class Households:
                 self._paid[payee, kind in TARIFFS] -= amount
 
     def columns(self, day: range) -> Iterator[dict[str, np.ndarray]]:
-        """Of the table `households`, for one connection after another."""
+        """Yield the columns of the table `households`, for one connection after another."""
         system, tree, hours = self._system, self._system.tree, self._system.horizon.hours
         for dso, coupling in system.couplings.items():
             price = np.array(self._prices)[:, coupling]
@@ -76,8 +76,9 @@ class Households:
                 }
 
     def _by_owner(self, node: Node, day: range) -> tuple[Floats, Floats]:
-        """Their power by PTU, and below one another what they missed and what was curtailed."""
-        power, state = np.stack([by_site[node.name] for by_site in self._readings], axis=-1)
+        """Return each owner's power by PTU, and what it missed above what was curtailed."""
+        readings = [by_site[node.name] for by_site in self._readings]
+        power, state = np.stack([(r.power_mw, r.state) for r in readings], axis=-1)
         total_mw, lost_mwh = (
             np.zeros((node.owners.count, len(day))),
             np.zeros((2, node.owners.count)),
@@ -88,12 +89,14 @@ class Households:
             own, first = slice(first, first + rows.size), first + rows.size
             np.add.at(total_mw, owners[rows], power[own])
             lost = _lost_mwh(fleet, rows, day, power[own], state[own])
+            if is_users_own(fleet):
+                lost += sum(r.missed_mwh[own] for r in readings if r.missed_mwh is not None)
             np.add.at(lost_mwh[int(isinstance(fleet, CurtailablePv))], owners[rows], lost)
         return total_mw, lost_mwh
 
 
 def _lost_mwh(fleet: Fleet, rows: Ints, day: range, power_mw: Floats, state: Floats) -> Floats:
-    """By device. A cold building misses the electricity that holding its band would take more."""
+    """Return what each device lost. A cold building lost what holding its band would take more."""
     lost = np.zeros(rows.size)
     if isinstance(fleet, Evs):
         left_today = (day.start < fleet.departure[rows]) & (fleet.departure[rows] <= day.stop)

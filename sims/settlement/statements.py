@@ -55,7 +55,7 @@ def _operators(delivery: Delivery) -> Iterator[tuple[str, Statement]]:
     )
 
     def unmet(operator: str) -> float:
-        """With what its extensions cost."""
+        """Return the cost of its unserved need and of its extensions."""
         reading = delivery.meters.grids[operator]
         mw = float((reading.unserved_mw + reading.surplus_mw).sum())
         extended = sum(each.cost for each in delivery.meters.extensions.get(operator, ()))
@@ -99,8 +99,12 @@ def _gencos(delivery: Delivery) -> Iterator[tuple[str, Statement]]:
 
 
 def _aggregators(delivery: Delivery) -> Iterator[tuple[str, Statement]]:
-    """It is paid as it bid, so all that it makes on an award is its markup."""
-    system = delivery.system
+    """Yield each aggregator's statement. It is paid as it bid, so an award earns it its markup.
+
+    Stored energy counts at the day's mean wholesale price, which is public when the day starts.
+    """
+    system, day = delivery.system, delivery.contracts.day
+    worth = float(system.prices.energy[day.start : day.stop].mean())
     for name in system.parents:
         award, own = delivery.contracts.activated_mw[name], delivery.markups.get(name, (0.0, 0.0))
         yield (
@@ -110,14 +114,14 @@ def _aggregators(delivery: Delivery) -> Iterator[tuple[str, Statement]]:
                 delivery.scheduled_mw(name),
                 award,
                 delivery.meters.consumption_mw[name],
-                profit=system.end_price * delivery.meters.sites[name].gained_mwh,
+                profit=worth * delivery.meters.sites[name].gained_mwh,
                 market_profit=system.horizon.hours * abs(award) * own[0 if award > 0 else 1],
             ),
         )
 
 
 def _unit_costs(delivery: Delivery, network: Network) -> tuple[Floats, Floats]:
-    """By unit: the true cost of its schedule, and that of its move."""
+    """Return the true cost of each unit's schedule, and that of its move."""
     reading, hours = delivery.meters.grids[network.operator], delivery.system.horizon.hours
     reference, blocks = reading.setpoints.reference_mw, network.units.operation.block_costs
     moved = delivery.redispatch_mw(network.operator) * delivery.bids(network)

@@ -94,12 +94,19 @@ class _ByProfiles(Method):
         return _Profile(self.pool.devices_in(solution), weights, solution["power"], cost)
 
     def _offer(
-        self, profiles: list[_Profile], unsettled: float = 0.0, bound: float = -np.inf
+        self,
+        profiles: list[_Profile],
+        price: Floats | None,
+        unsettled: float = 0.0,
+        bound: float = -np.inf,
     ) -> ProfileOffer:
+        """What an envelope cuts off still counts at `price`, as it does in the bound."""
         self._profiles += profiles
+        wanted = np.array([profile.power_mw for profile in profiles])
+        power, cost = self.pool.metered(wanted), np.array([profile.cost for profile in profiles])
         return ProfileOffer(
-            power_mw=np.array([profile.power_mw for profile in profiles]),
-            cost=np.array([profile.cost for profile in profiles]),
+            power_mw=power,
+            cost=cost if power is wanted or price is None else cost + (wanted - power) @ price,
             range_mw=self._range_mw,
             unsettled=unsettled,
             bound=bound if np.isfinite(bound) else None,
@@ -160,27 +167,28 @@ class Exact(_ByProfiles):
         cost += own.cost_of(devices_mw, power)
         if not self.names:
             self._answers = Answers.of(own, Answer(devices_mw, power, cost, 0 * power))
-        return self._offer([_Profile(devices_mw, weights, power, cost)])
+        return self._offer([_Profile(devices_mw, weights, power, cost)], self.request.price)
 
     def _answer(self, query: ProfileRequest) -> Conversation[ProfileOffer]:
         self._queries.append(query)
         own, children = self.pool, self.children
         if not self.names:
             answer, bound = self._answers.add(query)
-            return self._offer([_Profile(None, {}, answer.power_mw, answer.cost)], bound=bound)
-
-        def relaxed(priced: Solution) -> tuple[Floats, float]:
-            return own.behind_limit(query, priced["power"], own.multiplier_in(priced))
+            profile = _Profile(None, {}, answer.power_mw, answer.cost)
+            return self._offer([profile], query.price, bound=bound)
 
         def amend(asked: ProfileRequest) -> ProfileRequest:
-            bound = {"bound_price": relaxed(children.priced)[0], "tight": query.tight}
+            bound = {
+                "bound_price": own.behind_meter(query, children.priced)[0],
+                "tight": query.tight,
+            }
             return ProfileRequest(**dict(asked) | bound)
 
         goal = own.aiming_at(query.target_mw, query.weight, query.price)
         solution, unsettled = yield from children.refine(goal, amend)
-        price, limit_worth = relaxed(children.priced)
+        price, limit_worth = own.behind_meter(query, children.priced)
         bound = own.least_cost(children.priced, price, query.tight) + children.children_bound
-        return self._offer([self._profile(solution)], unsettled, bound - limit_worth)
+        return self._offer([self._profile(solution)], query.price, unsettled, bound - limit_worth)
 
     def _follow(self, shares: Floats) -> None:
         """A mean that would overfill a lossy battery is replaced by a plan that does not."""
@@ -219,7 +227,7 @@ class Inner(_ByProfiles):
         if request.max_mw is not None:
             rungs += [(step * unit, 1.0, True) for step in _LADDER[::2]]
         climb = self._by_kernel if suits_kernel(own) and not self.names else self._by_solver
-        return self._offer(climb(rungs, baseline, unit, request.price))
+        return self._offer(climb(rungs, baseline, unit, request.price), request.price)
 
     def _by_solver(
         self, rungs: list[_Rung], baseline_mw: Floats, unit: float, price: Floats

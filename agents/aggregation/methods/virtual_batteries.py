@@ -60,6 +60,7 @@ class Summed(Method):
             offers=tuple(self.combine(members) if members else ()),
             min_mw=np.clip(own.min_mw, lowest, highest),
             max_mw=np.clip(own.max_mw, lowest, highest),
+            bill=own.bill,
         )
 
     def combine(self, members: list[Offer]) -> list[Offer]:

@@ -1,1 +1,1 @@
-"""What a DSO can do without a market: set a tariff, give out envelopes, and dim devices."""
+"""What a DSO can do beside a market: set a tariff, give out envelopes, and dim devices."""

@@ -24,22 +24,23 @@ def device_limits(
     in_force_mw: Floats,
     least_mw: float,
 ) -> Floats:
-    """By connection, the limit on each of its devices, or infinity. All arguments are as metered.
+    """Return the limit on each device of each connection, or infinity. Arguments are as metered.
 
     All limits rise together from `least_mw`. Those of the connections behind a grid limit stop at
-    the last step that keeps it, and the others go on.
+    the last step that keeps it, and the others go on. `power_mw` may end with plants, which stay.
     """
     largest = np.array([ratings.max(initial=0) for ratings in ratings_mw])
     ladder = np.linspace(least_mw, largest.max(initial=least_mw), _STEPS)
     drawn = np.transpose(
         [most_drawn(ladder, *own) for own in zip(dimmable_mw, ratings_mw, in_force_mw, strict=True)]
     )
-    expected = power_mw - dimmable_mw + drawn
+    expected = power_mw[: largest.size] - dimmable_mw + drawn
+    plants = np.tile(power_mw[largest.size :], (_STEPS, 1))
     step, rising = np.full(largest.size, _STEPS - 1), largest > least_mw
     while rising.any():
         tried = np.where(rising, expected, expected[step, np.arange(step.size)])
-        broken = limits.excess_at(other, tried)[IMPORT] > OVERLOAD
-        to_blame = (broken @ (limits.effect > 0)) & rising
+        broken = limits.excess_at(other, np.hstack([tried, plants]))[IMPORT] > OVERLOAD
+        to_blame = (broken @ (limits.effect[:, : largest.size] > 0)) & rising
         if not to_blame.any():
             break
         first = int(to_blame.any(axis=1).argmax())

@@ -9,7 +9,6 @@ when some import while others export. So the branch flow equations are solved on
     l = (P^2 + Q^2) / v
 
 Once the intervals of the squared currents l repeat, they hold the AC flow of every choice of loads.
-For ranges that are single points, that is the AC flow itself.
 """
 
 from copy import copy
@@ -19,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flexcosim.agents.grids.feeder import Feeder
-from flexcosim.agents.grids.paths import paths, supplied
+from flexcosim.agents.grids.power_flow import PowerFlow, Takers
 from flexcosim.protocols.local.messages import GridLimits
 from flexcosim.protocols.wire import Floats, Ints
 
@@ -52,22 +51,20 @@ class Limits:
     of import, or of export, uses up on that side, apart from losses.
     """
 
-    def __init__(self, feeder: Feeder, positions: Ints, mvar_per_mw: Floats) -> None:
+    def __init__(self, feeder: Feeder, members: Takers) -> None:
         grid = self._grid = feeder.grid
-        self._positions, self._mvar_per_mw = positions, mvar_per_mw
-        self._paths, self._supplied = paths(grid), supplied(grid)
+        self._members, self._physics = members, PowerFlow(grid, grid.name)
         self._held = grid.substation_voltage_pu**2
         self._feeder, self._rated = feeder, np.isfinite(grid.rating_mva)
         self._loaded = np.setdiff1d(np.arange(grid.buses.size), grid.substations)
-        carried, through = self._paths[:, positions], self._supplied[:, positions]
-        impedance = grid.resistance_pu[:, None] + grid.reactance_pu[:, None] * mvar_per_mw
-        drop = 2 * self._paths.T @ np.abs(impedance * carried)
-        lines = carried[self._rated] * np.hypot(1, mvar_per_mw)
-        self.effect = np.vstack([lines, drop[self._loaded], through, through.sum(axis=0)])
+        idle = self._idle = self._physics.idle(members)
+        lines, through = np.hypot(idle.line_mw, idle.line_mvar)[self._rated], idle.substation_mw
+        drop = np.abs(idle.squared_voltage[self._loaded])
+        self.effect = np.vstack([lines, drop, through, through.sum(axis=0)])
         self.size = self._size(feeder)
 
     def during(self, limits: GridLimits | None) -> "Limits":
-        """With a case for each PTU of limits that change with time."""
+        """Return these limits with a case for each PTU, if they change with time."""
         timed = copy(self)
         timed.size = self._size(self._feeder.under(limits, slice(None)))
         return timed
@@ -78,11 +75,11 @@ class Limits:
         return some
 
     def connected(self, lines_out: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        """Case by member: whether no line on its way to the substation is out."""
-        return np.asarray(lines_out @ self._paths[:, self._positions] == 0)
+        """Say, by case and member, whether no line on its way to the substation is out."""
+        return np.asarray(lines_out @ self._idle.line_mw == 0)
 
     def _size(self, feeder: Feeder) -> Floats:
-        """Side by case by limit, as seen from an idle feeder."""
+        """Return the room that an idle feeder has, side by case by limit."""
         grid, ratings = feeder.grid, np.atleast_2d(feeder.grid.rating_mva)[:, self._rated]
         voltages = [grid.max_voltage_pu**2 - self._held, self._held - grid.min_voltage_pu**2]
         sizes: list[Floats] = [
@@ -94,17 +91,15 @@ class Limits:
         return np.asarray(np.minimum(np.concatenate(sizes, axis=-1), _NO_LIMIT))
 
     def excess(self, other: OtherLoad, range_mw: Floats) -> Floats:
-        """Side by case by limit; positive where it can break. `range_mw` is by member."""
-        grid, at = self._grid, self._positions
-        mw = other.mw + grid.by_bus(at, range_mw)
-        mvar = other.mvar + grid.by_bus(at, range_mw * self._mvar_per_mw)
+        """Return by how much each limit can break, side by case by limit, over these ranges."""
+        grid, paths, (mw, mvar) = self._grid, self._physics.paths, self._loads(other, range_mw)
         r, x, near, far = grid.resistance_pu, grid.reactance_pu, grid.line_from, grid.line_to
         current = np.zeros((*mw.shape[:-1], r.size))
         for _ in range(_SWEEPS):
             lost, lost_mvar = _times(r, current), _times(x, current)
             drawn = mw + grid.by_bus(near, lost)
-            p, q = drawn @ self._paths.T, (mvar + grid.by_bus(near, lost_mvar)) @ self._paths.T
-            drop = (2 * _times(r, p) + 2 * _times(x, q) + (r**2 + x**2) * current) @ self._paths
+            p, q = drawn @ paths.T, (mvar + grid.by_bus(near, lost_mvar)) @ paths.T
+            drop = (2 * _times(r, p) + 2 * _times(x, q) + (r**2 + x**2) * current) @ paths
             voltage = np.maximum(self._held - drop[..., far], _COLLAPSED)
             last, current = current, np.minimum((_squared(p) + _squared(q)) / voltage, _NO_LIMIT)
             moved = np.abs(current - last).max(axis=(0, 2))
@@ -116,15 +111,25 @@ class Limits:
                 for active, reactive in ((p, q), (p + lost, q + lost_mvar))
             )
         )
-        through = drawn @ self._supplied.T
-        signed = [drop[..., self._loaded], through, through.sum(axis=-1, keepdims=True)]
-        signed[0][IMPORT, ~settled] = self._held  # on the edge of a collapse nothing is proven
-        used = np.concatenate([lines[..., self._rated], *(OUTWARD * x for x in signed)], axis=-1)
-        return np.asarray(used - self.size)
+        drop[IMPORT, ~settled] = self._held  # on the edge of a collapse nothing is proven
+        return self._beyond(lines, drop, drawn @ self._physics.supplied.T)
 
     def excess_at(self, other: OtherLoad, power_mw: Floats) -> Floats:
-        """For powers that are known, case by member."""
-        return self.excess(other, np.array([power_mw, power_mw]))
+        """Return the same for powers that are known, case by member, from their AC flow."""
+        mw, mvar = self._loads(other, power_mw)
+        flow = self._physics.flow(mw[0], mvar[0], always=True)
+        lines = np.where(OUTWARD * flow.line_mw > 0, flow.line_mva, np.abs(flow.line_mvar))
+        return self._beyond(lines, self._held - flow.voltage_pu**2, flow.substation_mw)
+
+    def _loads(self, other: OtherLoad, power_mw: Floats) -> tuple[Floats, Floats]:
+        by_bus, at = self._grid.by_bus, self._members.nodes
+        reactive = power_mw * self._members.mvar_per_mw
+        return other.mw + by_bus(at, power_mw), other.mvar + by_bus(at, reactive)
+
+    def _beyond(self, lines: Floats, drop: Floats, through: Floats) -> Floats:
+        signed = [drop[..., self._loaded], through, through.sum(axis=-1, keepdims=True)]
+        used = np.concatenate([lines[..., self._rated], *(OUTWARD * x for x in signed)], axis=-1)
+        return np.asarray(used - self.size)
 
 
 def _times(factor: Floats, span: Floats) -> Floats:

@@ -1,27 +1,10 @@
-"""What a DSO knows of its connections in advance, and the public rules of its instruments."""
+"""The public rules of a DSO's instruments."""
 
 from dataclasses import dataclass
 
 from flexcosim.protocols.hierarchy.messages import Procedure
+from flexcosim.protocols.instruments.messages import GridTariff
 from flexcosim.protocols.wire import Floats
-
-
-@dataclass(frozen=True)
-class Registration:
-    """What a connection has declared once: its devices' ratings, and nothing of their use."""
-
-    households: int
-    most_mw: tuple[float, float]  # of export and of import, as is the next
-    firm_mw: tuple[float, float]  # that its devices cannot turn down
-    dimmable_mw: Floats  # the rating of each charger and heat pump
-
-
-@dataclass(frozen=True)
-class TariffRules:
-    import_price: Floats  # by PTU of the day's plan
-    peak_price: float
-    dynamic_price: float
-    dynamic_rounds: int
 
 
 @dataclass(frozen=True)
@@ -33,8 +16,11 @@ class EnvelopeRules:
 
 @dataclass(frozen=True)
 class InstrumentRules:
-    register: dict[str, Registration]  # by connection. Prosumers and FSPs are not in it
+    tariffs: dict[str, GridTariff]  # as known in advance, by connection
+    plans: bool  # whether each connection plans by itself
     procedure: Procedure
-    tariff: TariffRules
+    unserved_price: float
+    dynamic_price: float
+    dynamic_rounds: int
     envelopes: EnvelopeRules | None
     least_dimmed_mw: float | None  # with None it does not dim

@@ -12,7 +12,7 @@ _MOST = 10.0  # since a limit may be zero
 
 
 def overloads(limits: Limits, other: OtherLoad, plans_mw: Floats) -> Floats:
-    """Side by PTU by connection: the worst overload that it adds to, as a share of that limit."""
+    """Return the worst overload that each member adds to, as a share: side by PTU by member."""
     share = np.clip(limits.excess_at(other, plans_mw) / np.maximum(limits.size, 1e-9), 0, _MOST)
     return np.stack(
         [share[..., loads].max(axis=-1, initial=0) for loads in limits.effect.T > 0], -1

@@ -47,6 +47,7 @@ def make_evs(given: Parameters[Ev]) -> Evs:
         names=[f"{names[vehicle]} {came:%Y-%m-%d %H:%M}" for vehicle, came, _ in stays],
         # A stay that began before the run has followed its baseline so far.
         initial_state=np.minimum(expected, per_ptu * np.maximum(-arrival, 0)),
+        vehicle=np.unique(vehicles, return_inverse=True)[1],
         arrival=arrival,
         departure=departure,
         power_mw=power,

@@ -38,6 +38,7 @@ class Provider:
     foresight: bool
     energy_price: Floats  # zero if the scenario gives none
     imbalance_price: Floats | None
+    imbalance_known: bool  # in advance, as one number or as the wholesale price
 
     @property
     def policies(self) -> list[PolicySpec]:
@@ -68,6 +69,18 @@ class Provider:
     def request_memory(self) -> float:
         hours = self.spec.request_hours
         return float(np.exp(-self.draws.horizon.hours / hours)) if hours else 0.0
+
+    def expected_imbalance_price(self, day: range, hindsight: bool) -> float | None:
+        """Return the mean size of that price over the day before. The first day has no past.
+
+        There the wholesale price stands in. A price that is known in advance is taken as it is.
+        """
+        if (price := self.imbalance_price) is None:
+            return None
+        if hindsight or self.imbalance_known:
+            return float(np.abs(price[day]).mean())
+        past = price[max(day.start - self.draws.horizon.count(24), 0) : day.start]
+        return float(np.abs(past if past.size else self.energy_price[day]).mean())
 
     def recipe(self, parent: str | None, follows_price: bool = True) -> Recipe:
         hours = self.draws.horizon.hours
@@ -155,4 +168,5 @@ def _provider(scenario: Scenario, spec: FspSpec, key: str, draws: Draws) -> Prov
         scenario.assessment.foresight,
         np.zeros(len(draws.horizon)) if energy is None else energy,
         energy if imbalance is None else imbalance,
+        isinstance(scenario.prices.imbalance, float | None),
     )

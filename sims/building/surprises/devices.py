@@ -1,8 +1,9 @@
 """All that can surprise one aggregator: what its devices do, and what it fails to deliver."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from math import floor
 from statistics import NormalDist
 from typing import TypeAlias
 
@@ -20,7 +21,28 @@ from flexcosim.sims.building.surprises.spells import Spell, gate_before
 from flexcosim.sims.building.surprises.stays import StaySurprises
 from flexcosim.sims.scenario.surprises import SurprisesSpec
 
-FleetSurprises: TypeAlias = StaySurprises | WeatherSurprises | ProfileSurprises
+
+def surprises_by_itself(fleet: Fleet) -> bool:
+    return type(fleet).as_known is not Fleet.as_known
+
+
+@dataclass(frozen=True)
+class OwnSurprises:
+    """A user's own type of device, which says itself what is known of it at each time."""
+
+    truth: Fleet
+
+    def known(self, now: float) -> Fleet:
+        return self.truth.as_known(floor(now))
+
+    def events(self, ptu: int) -> Iterator[tuple[str, str, float, str]]:
+        yield from ()
+
+    def deviation_mw(self, ptus: range) -> Floats:
+        return np.zeros((len(self.truth), len(ptus)))
+
+
+FleetSurprises: TypeAlias = StaySurprises | WeatherSurprises | ProfileSurprises | OwnSurprises
 
 
 @dataclass(frozen=True)
@@ -31,6 +53,9 @@ class Surprises:
     delivery: Floats  # by PTU: the share of its orders that it delivers
     outages: tuple[Spell, ...] = ()  # of itself, or of an aggregator above it
     cuts: tuple[Spell, ...] = ()  # of the lines that feed it
+
+    def during(self, outages: tuple[Spell, ...], cuts: tuple[Spell, ...]) -> "Surprises":
+        return replace(self, outages=outages, cuts=cuts)
 
     def known(self, now: float) -> list[Fleet]:
         pairs = zip(self.announced, self.by_fleet, strict=True)
@@ -52,7 +77,7 @@ class Surprises:
             yield "orders", "partial", float(self.delivery[ptu]), "share"
 
     def risk(self, day: range, ahead: int, rows: list[Ints]) -> Risk | None:
-        """From the keys and from what has happened before the day. No later draw is in it."""
+        """Return the risk that follows from the keys and from what happened before the day."""
         keys, ptus = self.keys, range(day.start, day.stop + ahead)
         if keys.reliability is None:
             return None
@@ -90,10 +115,16 @@ class SurpriseDraws:
         if keys.partial_chance and fleets and with_orders:
             numbers = self.draws.stream("surprise", owner).random(delivery.size)
             delivery[numbers < keys.partial_chance] = keys.partial_delivery
-        return Surprises(keys, fleets, [self._of_fleet(owner, f) for f in fleets], delivery)
+        announced = [fleet.as_known(-1) for fleet in fleets]
+        return Surprises(keys, announced, [self._of_fleet(owner, f) for f in fleets], delivery)
+
+    def none(self, fleets: list[Fleet]) -> Surprises:
+        return Surprises(self.keys, fleets, [None] * len(fleets), np.ones(len(self.draws.horizon)))
 
     def _of_fleet(self, owner: str, fleet: Fleet) -> FleetSurprises | None:
         keys, kind = self.keys, type(fleet)  # a user's own type is as it says, whatever its base
+        if surprises_by_itself(fleet):
+            return OwnSurprises(fleet)
         if isinstance(fleet, Evs) and kind is Evs and _stays_change(keys):
             return StaySurprises.draw(fleet, keys, owner, self.draws)
         if isinstance(fleet, HeatPumps) and kind is HeatPumps and keys.outdoor_error_k:

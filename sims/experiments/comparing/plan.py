@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 from flexcosim.agents.aggregation.methods import MONOLITHIC
 from flexcosim.agents.aggregator.protections import PROTECTIONS
 from flexcosim.agents.market.schemes import SCHEMES
-from flexcosim.sims.building.instruments import tariff_refusal
-from flexcosim.sims.building.system import find_scheme
+from flexcosim.sims.building.choices import IDEAL as IDEAL
+from flexcosim.sims.building.choices import NOTHING as NOTHING
+from flexcosim.sims.building.choices import Answers, scheme_names
+from flexcosim.sims.building.choices import Choices as Features
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.experiments.comparing.cases import Cases
 from flexcosim.sims.report.results import Results, make_results
@@ -22,7 +24,6 @@ from flexcosim.sims.scenario.overrides import parse_override
 from flexcosim.sims.scenario.privacy import SETTINGS, Protections
 
 NONE = "none"
-NOTHING, IDEAL = "uncoordinated", "ideal"
 _LADDER = (
     *(NONE, "masked_sums", "least_group=5", "curve_steps=1"),
     *("epsilon=1000", "epsilon=100", "epsilon=30", "epsilon=10", "epsilon=1"),
@@ -87,7 +88,7 @@ def make_plan(
     loaded = load(scenario, overrides)
     plan = Plan(make_results(loaded, "compare", {}, {}))
     if cases is None:
-        _add(plan, "", loaded, _schemes(plan, loaded, choices.schemes), choices)
+        _add(plan, "", loaded, _schemes(loaded, choices.schemes), choices)
     for name, keys in (cases or {}).items():
         with blaming(f'the case "{name}"'):
             _refuse_crossed(keys, choices)
@@ -99,16 +100,15 @@ def make_plan(
     return plan
 
 
-def _schemes(plan: Plan, loaded: Loaded, given: list[str] | None) -> list[str]:
+def _schemes(loaded: Loaded, given: list[str] | None) -> list[str]:
     """Unasked, envelopes and dimming run only if the scenario's own scheme is one of them."""
-    scenario = loaded.scenario
-    wanted = find_scheme(scenario).restrains
-    usual = given or [name for name in SCHEMES.names() if wanted or not SCHEMES[name].restrains]
-    names = list(dict.fromkeys([MONOLITHIC, *usual]))
-    dropped = [n for n in names if n not in (given or ()) and tariff_refusal(SCHEMES[n], scenario)]
-    if markets := [name for name in dropped if name not in (NOTHING, IDEAL)]:
-        plan.notes.append(f"these schemes take no tariff, and are left out: {', '.join(markets)}.")
-    return [name for name in names if name not in dropped]
+    scenario, named = loaded.scenario, ("envelopes", "dimming")
+    names = [name for name in scheme_names() if name not in named or name in SCHEMES.names()]
+    names = given or (scheme_names() if scenario.market.scheme in named else names)
+    refused = (
+        {NOTHING, IDEAL} if scenario.tariff.dynamic else {IDEAL} if scenario.instruments else ()
+    )
+    return [name for name in dict.fromkeys([MONOLITHIC, *names]) if given or name not in refused]
 
 
 def _refuse_crossed(keys: Mapping[str, Any], choices: Choices) -> None:
@@ -136,7 +136,7 @@ def _add(plan: Plan, case: str, loaded: Loaded, schemes: list[str], choices: Cho
                 prepare(loaded)
                 labels, keys = (scheme, _method(loaded), variant[2]), stored
             else:
-                own = stored if asked else _without_dynamic_tariff(stored)
+                own = stored if asked else _as_yardstick(stored)
                 labels, keys = _resolve(own, loaded.label, *variant)
         except InputError as error:
             insisted = asked and (choices.schemes is not None or bool(case))
@@ -156,14 +156,14 @@ def _optional(scheme: str) -> str:
 
 def doing_nothing(scenario: dict[str, Any]) -> dict[str, Any]:
     """The yardstick of a resolved scenario."""
-    scenario = _without_dynamic_tariff(scenario)
+    scenario = _as_yardstick(scenario)
     return _resolve(scenario, "the twin", NOTHING, scenario["aggregation"]["method"], NONE)[1]
 
 
-def _without_dynamic_tariff(scenario: dict[str, Any]) -> dict[str, Any]:
-    """No yardstick asks for drafts. It is still billed the rest, so that bills can be compared."""
+def _as_yardstick(scenario: dict[str, Any]) -> dict[str, Any]:
+    """A yardstick has no instrument and asks for no drafts. It is billed the rest of the tariff."""
     tariff = {key: value for key, value in scenario["tariff"].items() if key != "dynamic"}
-    return scenario | {"tariff": tariff}
+    return scenario | {"tariff": tariff, "instruments": []}
 
 
 def _stored(loaded: Loaded) -> dict[str, Any]:
@@ -178,12 +178,11 @@ def _describe(keys: Protections) -> str:
 
 def _method(loaded: Loaded) -> str:
     """Planners and yardsticks have none."""
-    scenario = loaded.scenario
-    kind = find_scheme(scenario)
-    if kind.discloses:
+    chosen = Features.of(loaded.scenario)
+    if chosen.discloses:
         return MONOLITHIC
-    blind = scenario.market.scheme == IDEAL or not kind.keeps_feeder_limits
-    return NONE if blind else scenario.aggregation.method
+    offers = not chosen.ideal and chosen.answers is Answers.ORDERS
+    return loaded.scenario.aggregation.method if offers else NONE
 
 
 def _resolve(
@@ -193,8 +192,8 @@ def _resolve(
     keys = {"market.scheme": scheme, "aggregation.method": method}
     given = scenario["protections"]
     bare = scenario | {"protections": {k: given[k] for k in SETTINGS if k in given}}
-    method = _method(load(bare, keys))
-    if method in (MONOLITHIC, NONE):
+    method = _method(unguarded := load(bare, keys))
+    if method in (MONOLITHIC, NONE) and not Features.of(unguarded.scenario).plans_alone:
         protection = NONE
     if scheme == IDEAL:
         del bare["faults"]

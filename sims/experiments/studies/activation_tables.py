@@ -5,7 +5,7 @@ from itertools import chain
 import numpy as np
 
 from flexcosim.agents.dso.activation import ActivationRules
-from flexcosim.agents.grids.power_flow import Flow, PowerFlow
+from flexcosim.agents.grids.power_flow import PowerFlow
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.building.names import OWNERS
 from flexcosim.sims.experiments.studies.activation_books import totals
@@ -103,11 +103,9 @@ def _record_dso(
     consumption = np.transpose([metered[child].ravel() for child in dso.feeder.aggregators])
     loads = dso.feeder.forecast_loads(dso.network.forecast(ptus, feeders.prices), consumption)
     with failing_in("the replay of the reserve band"):
-        flows = PowerFlow(dso.feeder.grid, name).solve(*loads)
+        flows = PowerFlow(dso.feeder.grid, name).flow(*loads)
     for ptu in ptus:
-        ends = (
-            Flow(*(table[row] for table in vars(flows).values())) for row in (ptu, ptu + len(ptus))
-        )
+        ends = (flows.case(row) for row in (ptu, ptu + len(ptus)))
         broken = chain.from_iterable(feeder_violations(name, dso, ptu, flow) for flow in ends)
         heeded = (v for v in broken if rules.hosting.voltage_limits or v.limit != "voltage_pu")
         tables.add_records("violations", ptu, Violation, dict.fromkeys(heeded))

@@ -19,7 +19,6 @@ from flexcosim.sims.building.recipes import make_aggregators
 from flexcosim.sims.building.tree import Tree
 from flexcosim.sims.horizon import Horizon
 from flexcosim.sims.plant.readings import SiteReading
-from flexcosim.sims.plant.replayed_site import ReplayedSite
 from flexcosim.sims.plant.site import Site, ask_schedule
 from flexcosim.sims.running.failures import failing_in
 from flexcosim.sims.running.wiring import forbidden_messages
@@ -69,7 +68,7 @@ def replay(
 ) -> Iterator[tuple[str, list[SiteReading]]]:
     """One aggregator after another, so that a caller need not hold all readings at once."""
     for name, node in tree.nodes.items():
-        yield name, ReplayedSite(node, horizon.hours).replay(setpoints_mw[name])
+        yield name, Site(node, horizon.hours).replay(setpoints_mw[name])
 
 
 def meter(tree: Tree, readings: Iterable[tuple[str, list[SiteReading]]]) -> dict[str, Floats]:

@@ -13,9 +13,11 @@ from flexcosim.agents.devices.model import DeviceModel
 from flexcosim.agents.devices.modelled import modelled_among
 from flexcosim.agents.fsp.resources import GasBoilers
 from flexcosim.agents.solving.problem import Problem, Solution
-from flexcosim.agents.tso.transmission import limit_ramps
+from flexcosim.agents.tso.transmission import limit_ramps, waive_ramps
 from flexcosim.protocols.wire import Floats, Ints
+from flexcosim.sims.building.surprises.spells import during_any
 from flexcosim.sims.building.system import System
+from flexcosim.sims.plant.needs import has_own_envelope
 from flexcosim.sims.plant.usual import UsualCourse
 from flexcosim.sims.running.ideal.modelled import ModelledRun
 from flexcosim.sims.running.ideal.needs import Needs
@@ -32,7 +34,7 @@ class _Day:
 
 
 class DeviceRun:
-    """Adds itself to a problem. `total` has the variables of its electric power, by PTU."""
+    """Devices, as a part of a problem. `total` has the variables of their electric power."""
 
     def __init__(self, problem: Problem, system: System, name: str) -> None:
         self._problem, self._system, self._name = problem, system, name
@@ -41,7 +43,8 @@ class DeviceRun:
         self._carries = self._by_device([not isinstance(f, GasBoilers) for f in self._fleets]) > 0
         periods = len(system.horizon)
         self.total = problem.add_variables(f"{name}/total", periods)
-        wind_error = self._fsp.request_mw[:periods] if self._fsp else 0.0
+        self._cut = during_any(system.tree.nodes[name].cuts, range(periods))
+        wind_error = self._fsp.request_mw[:periods] * ~self._cut if self._fsp else 0.0
         self._meter = problem.add_rows(f"{name}/meter", periods, wind_error)
         problem.add_terms(self._meter, self.total)
         self._days: list[_Day] = []
@@ -81,7 +84,8 @@ class DeviceRun:
         present = [np.isin(np.arange(len(f)), f.present(ptus)) for f in self._fleets]
         rows = np.flatnonzero(np.concatenate([np.empty(0, bool), *present]))
         surprises = self._system.tree.nodes[self._name].surprises
-        needs = Needs(surprises, ptus) if surprises else None
+        electric = self._links("electric")[rows] if self._fsp else np.ones(rows.size)
+        needs = Needs(surprises, ptus, electric) if surprises else None
         bands = [needs.bounds(band) for band in bands] if needs else bands
         lowest = np.array([band.min_mwh for band in bands])
         highest = np.array([self._warmest(band, rows) for band in bands])
@@ -98,14 +102,22 @@ class DeviceRun:
         power, energy = problem[at + "device_power"], problem[at + "energy"]
         if needs:
             needs.price(problem, at, energy, self._system.scenario.missed_price)
+            own = self._by_device([has_own_envelope(f) and not self._fsp for f in self._fleets]) > 0
+            self._let_lack(at + "own_lack", problem.rows[at + "continuity"][own[rows]], -1.0)
         day = _Day(ptus, rows, bands, power, energy, self._add_policies(at, ptus, lowest, highest))
-        electric = self._links("electric")[rows] if self._fsp else np.ones(rows.size)
         problem.add_terms(self._meter[ptus], power, -electric[:, None])
         if self._days:
             self._join(at, day, stores)
         if self._fsp:
             self._tie_resources(at, day)
         return day
+
+    def _let_lack(self, name: str, rows: Ints, gain: float, mwh: float = 1.0) -> None:
+        """Make up what these rows lack, at the price of missed energy. A unit of them is `mwh`."""
+        price = mwh * self._system.scenario.missed_price
+        self._problem.add_terms(
+            rows, self._problem.add_variables(name, rows.shape, 0, cost=price), gain
+        )
 
     def _warmest(self, band: Stores, rows: Ints) -> Floats:
         """The weather may carry a building above its band from any temperature within it."""
@@ -144,17 +156,22 @@ class DeviceRun:
         problem.row_lower[rows] = problem.row_upper[rows] = stores.inflow_mwh[now, 0]
 
     def _tie_resources(self, at: str, day: _Day) -> None:
-        """An FSP's heat networks and ramps."""
+        """Add an FSP's heat networks and ramps. An outage lets heat lack, and waives the ramps."""
         problem, power = self._problem, day.power
         network, heat = self._links("network")[day.rows].astype(int), self._links("heat_per_mw")
         rows = problem.add_rows(at + "heat", (network.max(initial=-1) + 1, len(day.ptus)))
         on = network >= 0
         problem.add_terms(rows[network[on]], power[on], heat[day.rows][on, None])
+        self._let_lack(
+            at + "heat_lack", rows[:, self._cut[day.ptus]], 1.0, self._system.horizon.hours
+        )
         ramp = self._links("ramp_mw")
         slow = power[np.isfinite(ramp[day.rows])]
         for last in self._days[-1:]:
             slow = np.hstack([last.power[np.isfinite(ramp[last.rows]), -1:], slow])
-        limit_ramps(problem, at + "ramp", slow.T, ramp[np.isfinite(ramp)])
+        limit_ramps(problem, at + "ramp", slow.T, ramp := ramp[np.isfinite(ramp)])
+        cut = self._cut[day.ptus.stop - slow.shape[1] : day.ptus.stop, None]
+        waive_ramps(problem, at + "ramp", ramp, cut[1:] | cut[:-1])
 
     def _value_what_is_left(self, stores: Stores) -> None:
         """As the meters do: they value all that a fleet holds, unless its type says otherwise."""

@@ -30,13 +30,6 @@ _SUBJECT = "the ideal planner's problem"
 
 
 def check_ideal(system: System) -> None:
-    scenario = system.scenario
-    if not system.whole_day:
-        raise InputError('the scheme "ideal" plans a whole run: use `run`.')
-    if scenario.faults.present or scenario.protections.present:
-        raise InputError(
-            'the scheme "ideal" sends no message, so take the faults and protections out.'
-        )
     networks = [system.transmission, *(dso.network for dso in system.dsos.values())]
     count = sum(network.grid.buses.size + len(network.units) for network in networks)
     for node in system.tree.nodes.values():

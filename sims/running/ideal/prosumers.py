@@ -6,6 +6,7 @@ from flexcosim.agents.prosumers.appliances import ApplianceModel
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.protocols.rescheduling.messages import HomesSetpoints
 from flexcosim.protocols.wire import Ints
+from flexcosim.sims.building.surprises.spells import during_any
 from flexcosim.sims.building.system import System
 from flexcosim.sims.plant.prosumer_site import ProsumerSite
 from flexcosim.sims.plant.sites import owners_terms
@@ -25,6 +26,9 @@ class ProsumerRun:
             prices = terms.day_ahead_price[ptus], terms.real_time_price[ptus]
             problem.include(f"{name}/{ptus.start}/", model.planner_problem(*prices))
         self.total = np.concatenate([problem[f"{name}/{first}/power"] for first in self._models])
+        cut = during_any(system.tree.nodes[name].cuts, range(self.total.size))
+        problem.cost[self.total[cut]] += system.horizon.hours * system.scenario.missed_price
+        self.total[cut] = problem.add_variables(f"{name}/cut_off", int(cut.sum()), 0, 0)
 
     def decide(self, relaxed: Solution) -> None:
         for first, model in self._models.items():

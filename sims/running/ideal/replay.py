@@ -2,18 +2,10 @@
 
 import numpy as np
 
-from flexcosim.protocols.bus import MARKET, PLANT, TSO, Record
-from flexcosim.protocols.hierarchy.messages import Prognosis
+from flexcosim.protocols.bus import TSO
 from flexcosim.protocols.local.fsp import PortfolioPlan, PortfolioSetpoints, Score
 from flexcosim.protocols.local.messages import DayAheadPrices, DeviceSetpoints, GridSetpoints
 from flexcosim.protocols.local.modelled import ModelledSetpoints
-from flexcosim.protocols.market.messages import (
-    BidCurve,
-    Clearing,
-    FlexRequest,
-    NodalPrices,
-    Position,
-)
 from flexcosim.protocols.wire import Floats, Message
 from flexcosim.sims.building.networks import Network
 from flexcosim.sims.building.system import System
@@ -22,6 +14,7 @@ from flexcosim.sims.running.ideal.devices import DeviceRun
 from flexcosim.sims.running.ideal.planner import Planner
 from flexcosim.sims.settlement.contracts import Contracts
 from flexcosim.sims.settlement.delivery import Delivery
+from flexcosim.sims.settlement.exchange import Exchange
 
 
 class Replay:
@@ -33,8 +26,8 @@ class Replay:
         self.planner.solve()
         self._plan = plan = self.planner.plan
         self._price = plan.dual(f"{TSO}/demand") / system.horizon.hours
-        self._own_mw = {name: plan.values[site.total] for name, site in self.planner.sites.items()}
-        self._schedule_mw = system.tree.totals(self._own_mw)
+        own_mw = {name: plan.values[site.total] for name, site in self.planner.sites.items()}
+        self._schedule_mw = system.tree.totals(own_mw)
         self._schedule_mw |= {dso: plan[f"{dso}/exchange"][:, 0] for dso in system.dsos}
 
     def open_day(self, day: range) -> None:
@@ -49,17 +42,11 @@ class Replay:
             if name in sites.fsps:
                 policy = system.providers[name].policies[run.policy(self._plan, day)]
                 sites.handle(_unassessed(power, policy.name), name)
-        said = [(TSO, PLANT, DayAheadPrices(price=self._price[day], rounds=0, converged=True))]
-        told = [
-            (
-                name,
-                system.parents.get(name, TSO),
-                Prognosis(power_mw=np.pad(mw[day], (0, system.ahead))),
-            )
-            for name, mw in self._schedule_mw.items()
-        ]
-        plans = {name: np.tile(mw[day], (2, 1)) for name, mw in self._own_mw.items()}
-        self._contracts = Contracts(_records([*said, *told]), system, len(day), plans)
+        books = self._contracts = Contracts(system, day)
+        books.cleared = DayAheadPrices(price=self._price[day], rounds=0, converged=True)
+        books.schedule_mw = {name: mw[day] for name, mw in self._schedule_mw.items()}
+        for name, parent in system.parents.items():
+            books.exchanges[name] = Exchange.at_baseline(parent, books.schedule_mw[name])
 
     def step(self, ptu: int) -> Delivery:
         system, plant, slot = self._system, self._plant, ptu - self._day.start
@@ -68,24 +55,12 @@ class Replay:
         for network in (system.transmission, *(dso.network for dso in system.dsos.values())):
             plant.handle(self._grid_setpoints(network, ptu), network.operator)
         plant.step_feeders(ptu)
-        meters, nothing = plant.meter(ptu), np.zeros(len(system.dsos))
-        reading = meters.grids[TSO]
-        need = (reading.output_mw - reading.setpoints.reference_mw).sum()
-        said: list[tuple[str, str, Message]] = [
-            (
-                TSO,
-                MARKET,
-                FlexRequest(need_mw=need + (reading.unserved_mw - reading.surplus_mw).sum()),
-            ),
-            (TSO, MARKET, NodalPrices(price=self._price[ptu])),
-            (MARKET, TSO, Clearing(flexibility_mw=nothing, rounds=0, converged=True)),
-        ]
-        for name, mw in self._schedule_mw.items():
-            if name in system.dsos:
-                said.append((name, TSO, Position(import_mw=mw[ptu])))
-            else:
-                said.append((name, system.parents[name], BidCurve.without_steps(mw[ptu])))
-        self._contracts.read_ptu(slot, _records(said))
+        meters, books = plant.meter(ptu), self._contracts
+        tso = meters.grids[TSO]
+        moved = tso.output_mw - tso.setpoints.reference_mw
+        books.open_ptu(slot)
+        books.need_mw = float(moved.sum() + (tso.unserved_mw - tso.surplus_mw).sum())
+        books.clearing_price = books.nodal_price = self._price[ptu]
         return Delivery(system, self._contracts, meters, slot)
 
     def _setpoints(self, name: str, slot: int) -> Message:
@@ -122,10 +97,6 @@ class Replay:
             unserved_mw=planned("unserved", by_bus),
             surplus_mw=planned("surplus", by_bus),
         )
-
-
-def _records(said: list[tuple[str, str, Message]]) -> list[Record]:
-    return [Record(sender, recipient, message, 0) for sender, recipient, message in said]
 
 
 def _unassessed(power_mw: Floats, policy: str) -> PortfolioPlan:

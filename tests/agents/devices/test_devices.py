@@ -10,7 +10,7 @@ from flexcosim.agents.devices.envelope import Stores
 from flexcosim.agents.devices.model import DeviceModel
 from flexcosim.agents.solving.modes import solve_exclusive
 from flexcosim.agents.solving.solver import Solver
-from flexcosim.sims.plant.replayed_site import ReplayedSite
+from flexcosim.sims.plant.site import Site
 from support import one_aggregator, random_devices, site_of, tree_of
 
 EV = {"arrival": time(1, 30), "departure": time(5), "power_kw": 10, "expected_kwh": 20}
@@ -143,7 +143,7 @@ def test_a_day_replayed_at_once_reads_as_it_does_step_by_step():
     plain = {"power_mw": 2, "capacity_mwh": 1, "wear_cost": 3, "return_to_start": True}
     site = opened(batteries=[lossy, plain])[0]
     setpoints = np.random.default_rng(0).normal(0, 1.5, site.stores.shape)
-    at_once = ReplayedSite(site._node, site.stores.hours).replay(setpoints)
+    at_once = Site(site._node, site.stores.hours).replay(setpoints)
     for ptu, found in enumerate(at_once):
         for name, expected in vars(site.step(ptu, setpoints[:, ptu])).items():
             assert getattr(found, name) == pytest.approx(expected, abs=1e-12), name

@@ -19,7 +19,7 @@ GRID = as_feeder(built_in("case33bw"))
 
 def flow_with(bus, output_mw, load=1.0):
     net_load = load * GRID.load_mw - output_mw * (GRID.buses == bus)
-    return PowerFlow(GRID, "test").solve(net_load, load * GRID.load_mvar)
+    return PowerFlow(GRID, "test").flow(net_load, load * GRID.load_mvar)
 
 
 def market(scheme, need_mw=0, genco=None, **dso):

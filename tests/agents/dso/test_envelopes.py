@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from flexcosim.agents.dso.instruments.dimming import device_limits
 from flexcosim.agents.dso.instruments.envelopes import fill, share_out
 from flexcosim.agents.dso.instruments.limits import OUTWARD, Limits, OtherLoad
-from flexcosim.agents.grids.power_flow import PowerFlow
+from flexcosim.agents.grids.power_flow import PowerFlow, Takers
 from flexcosim.sims.building.system import make_feeders
 from flexcosim.sims.scenario.load import load
 from support import small_system
@@ -32,7 +32,7 @@ def feeder_of(lines, **keys):
 def flows(feeder, at, tan, mw, mvar, power_mw):
     by_bus = feeder.grid.by_bus
     loads = mw + by_bus(at, power_mw), mvar + by_bus(at, power_mw * tan)
-    return PowerFlow(feeder.grid, "dso").solve(*loads)
+    return PowerFlow(feeder.grid, "dso").flow(*loads)
 
 
 def corners(low, high):
@@ -52,7 +52,7 @@ def test_whatever_each_does_within_its_envelope_keeps_every_limit(seed):
     usual = rng.uniform([[-0.004], [-0.002]], [[0.008], [0.003]], (2, 9))
     other = OtherLoad(*(x + OUTWARD * 0.3 * np.abs(x) for x in usual))
     most = rng.uniform(0, 0.3, (2, 1, 6)) * (rng.random((2, 1, 6)) < 0.85)
-    given = share_out(Limits(feeder, at, tan), other, 0 * most, most, rng.integers(1, 4, 6))
+    given = share_out(Limits(feeder, Takers(at, tan)), other, 0 * most, most, rng.integers(1, 4, 6))
     low, high = (OUTWARD * given)[:, 0]
     power = np.tile(np.vstack([corners(low, high), rng.uniform(low, high, (20, 6))]), (4, 1))
     # The other load at both of its ends, and twice at corners of its own.
@@ -73,7 +73,7 @@ def test_the_lowest_voltage_can_come_when_one_imports_and_another_exports():
     at, tan, idle = np.array([2, 3]), np.zeros(2), np.zeros(4)
     most = np.array([[[0.8, 0]], [[0, 1.0]]])
     given = share_out(
-        Limits(feeder, at, tan), OtherLoad.known(idle, idle), 0 * most, most, np.ones(2)
+        Limits(feeder, Takers(at, tan)), OtherLoad.known(idle, idle), 0 * most, most, np.ones(2)
     )
     (export, _), (_, allowed) = given[:, 0]
 
@@ -90,7 +90,7 @@ def test_for_known_loads_the_bounds_are_the_ac_flow():
     feeder = feeder_of([(0, 1, 0.1, 0.3, 0.2), (1, 2, 0.2, 0.1, 0.1), (1, 3, 0.3, -0.05, 0.1)])
     at, tan, power = np.array([2, 3]), np.array([0.4, 0]), np.array([[0.15, -0.08]])
     mw, mvar = np.array([[0.01, 0.02, 0, 0.01], [0, 0.01, 0.01, -0.01]])
-    excess = Limits(feeder, at, tan).excess_at(OtherLoad.known(mw, mvar), power)[:, 0]
+    excess = Limits(feeder, Takers(at, tan)).excess_at(OtherLoad.known(mw, mvar), power)[:, 0]
     flow = flows(feeder, at, tan, mw, mvar, power[0])
     assert excess[:, :3].max(axis=0) == pytest.approx(flow.line_mva - [0.2, 0.1, 0.1], abs=1e-8)
     assert excess[1, 3:6] == pytest.approx(0.81 - flow.voltage_pu[1:] ** 2, abs=1e-8)
@@ -113,7 +113,7 @@ def test_a_limit_that_other_load_breaks_stops_only_those_who_would_add_to_it():
     feeder = feeder_of([(0, 1, 1e-6, 1e-6, 0.1), (0, 2, 1e-6, 1e-6, 0.1)])
     other = OtherLoad.known(np.array([0, 0.12, 0.02]), np.zeros(3))
     most, firm = np.ones((2, 1, 2)), np.array([[[0, 0]], [[0.01, 0.01]]])
-    given = share_out(Limits(feeder, np.array([1, 2]), np.zeros(2)), other, firm, most, np.ones(2))
+    given = share_out(Limits(feeder, Takers(np.array([1, 2]), np.zeros(2))), other, firm, most, np.ones(2))
     assert given[:, 0] == pytest.approx(np.array([[0.22, 0.12], [0.01, 0.08]]), rel=1e-3)
 
 
@@ -130,7 +130,7 @@ def test_chargers_are_dimmed_as_far_as_needed_and_only_behind_the_overload(
     rating_kw, drawn_kw, in_force_kw, limit_kw
 ):
     feeder = feeder_of([(0, 1, 1e-6, 1e-6, rating_kw / 1000), (0, 2, 1e-6, 1e-6, 1)])
-    limits, idle = Limits(feeder, np.array([1, 2]), np.zeros(2)), np.zeros(3)
+    limits, idle = Limits(feeder, Takers(np.array([1, 2]), np.zeros(2))), np.zeros(3)
     drawn, in_force = np.array([[drawn_kw, 44], [in_force_kw, np.inf]]) / 1000
     ratings = [np.full(4, 0.011)] * 2
     found = device_limits(

@@ -22,7 +22,7 @@ def test_the_ac_flow_agrees_with_pandapower():
     grid, rng = as_feeder(built_in("case33bw")), np.random.default_rng(0)
     load_mw, load_mvar = rng.uniform(-0.25, 0.3, (2, 33))
     flow, net = (
-        PowerFlow(grid, "test").solve(load_mw, load_mvar),
+        PowerFlow(grid, "test").flow(load_mw, load_mvar),
         solve_case33bw(load_mw, load_mvar),
     )
     assert flow.voltage_pu == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-7)
@@ -38,7 +38,7 @@ def test_the_ac_flow_agrees_with_pandapower():
 )
 def test_built_in_feeders_have_matpowers_losses(name, losses_mw, lowest_pu):
     grid = as_feeder(built_in(name))
-    flow = PowerFlow(grid, name).solve(grid.load_mw, grid.load_mvar)
+    flow = PowerFlow(grid, name).flow(grid.load_mw, grid.load_mvar)
     assert flow.import_mw - grid.load_mw.sum() == pytest.approx(losses_mw, abs=1e-5)
     assert flow.voltage_pu.min() == pytest.approx(lowest_pu, abs=1e-5)
 
@@ -64,4 +64,4 @@ def test_the_meters_of_a_cleared_market_agree_with_pandapower():
 def test_a_load_that_the_feeder_cannot_carry_is_an_error():
     grid = as_feeder(built_in("case33bw"))
     with pytest.raises(VoltageCollapse, match=r"power flow of mine .* 37.15 MW"):
-        PowerFlow(grid, "mine").solve(10 * grid.load_mw, 10 * grid.load_mvar)
+        PowerFlow(grid, "mine").flow(10 * grid.load_mw, 10 * grid.load_mvar)

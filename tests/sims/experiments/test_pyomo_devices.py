@@ -7,7 +7,7 @@ import pytest
 import flexcosim
 from day_cases import hourly, lossless_feeder
 from flexcosim.extend import PyomoDevice, register
-from flexcosim.sims.plant.modelled_site import ModelledSite
+from flexcosim.sims.plant.site import Site
 from support import blocks, one_aggregator, tree_of
 
 PRICES = [30, 90, 20, 110, 75, 65]  # their mean and their last both value what is left
@@ -145,11 +145,11 @@ def test_it_keeps_its_plan_while_a_battery_beside_it_sells():
 
 def test_the_plant_follows_the_model_and_not_the_setpoints():
     node = tree_of(one_aggregator(4, devices=[{"type": "kiln"}])).nodes["agg"]
-    site = ModelledSite(node, 1.0, None, np.zeros(4))
+    site = Site(node, 1.0, None, np.zeros(4))
     site.open_day(range(4))
 
     def step(ptu, power_mw, silo_t):
-        site.wanted_state = np.array([silo_t, power_mw])
+        site.models.wanted_state = np.array([silo_t, power_mw])
         reading = site.step(ptu, np.array([power_mw]))
         fields = "power_mw", "shortfall_mw", "state", "true_cost", "need_unmet"
         return pytest.approx([float(getattr(reading, name)[0]) for name in fields])
