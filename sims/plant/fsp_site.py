@@ -185,7 +185,7 @@ class FspSite(Site):
         if self._cuts:
             pairs = zip(self._fleets, self._states, strict=True)
             missed = self._of_present([missed_mwh(f, ptu, s, bool(cut.any())) for f, s in pairs])
-            missed = missed + self._hours * lacking
+            missed = np.where(links.electric != 0, missed, self._hours * lacking)
         reading = replace(reading, missed_mwh=missed)
         parts = np.split(
             np.where(cut, np.nan, reading.power_mw),

@@ -44,8 +44,11 @@ def _of_protections(tables: dict[str, "pd.DataFrame"]) -> list[str]:
     if (guarded := tables.get("protections")) is not None:
         idle = guarded["protection"][guarded["parties"] == 0].unique()
         found += [f"the protection {name} guards nobody in this scenario" for name in idle]
+        if "uncovered" in guarded:
+            gaps = guarded[guarded["uncovered"].fillna("") != ""].drop_duplicates("protection")
+            found += [f"{g.protection} does not cover {g.uncovered}" for g in gaps.itertuples()]
     if (budget := tables.get("privacy_budget")) is not None and "uncovered" in budget:
-        gaps = budget[budget["uncovered"] != ""].drop_duplicates("aggregator")
+        gaps = budget[budget["uncovered"] != ""].drop_duplicates("uncovered")
         found += [
             f"there is no privacy budget: of {gap.aggregator}, noise does not cover {gap.uncovered}"
             for gap in gaps.itertuples()

@@ -11,7 +11,11 @@ from flexcosim.agents.agent import Agent
 flexcosim.study  # noqa: B018 - imports every agent
 
 
-@pytest.mark.parametrize("kind", Agent.__subclasses__(), ids=lambda kind: kind.__name__)
+def descendants(kind):
+    return [below for child in kind.__subclasses__() for below in (child, *descendants(child))]
+
+
+@pytest.mark.parametrize("kind", descendants(Agent), ids=lambda kind: kind.__name__)
 def test_no_state_springs_up_in_a_handler(kind):
     stored = {
         node.attr

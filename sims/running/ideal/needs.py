@@ -25,6 +25,7 @@ class Needs:
             own = np.array([*least_stored(fleet, ptus), firm_load_mwh(fleet, ptus)])
             tables.append(own[:, fleet.present(ptus)])
         self._least_mwh, self._counts, self._firm_mwh = np.concatenate(tables, axis=1)
+        self._counts *= self._electric  # what lacks heat is counted in its network
 
     def bounds(self, stores: Stores) -> Stores:
         """Return the usual bounds without the needs that have a price, and with the outages."""

@@ -53,7 +53,8 @@ def test_true_future_errors_reach_no_earlier_decision(seed, scheme, monkeypatch)
     for name in ("messages", "units", "devices"):
         early = [tables[name].query("ptu < 7") for tables in (before, after)]
         pd.testing.assert_frame_equal(*early, check_exact=True)
-        assert not before[name].equals(after[name]) or name == "devices"
+    assert not before["units"].equals(after["units"])
+    assert not before["messages"].equals(after["messages"])
 
 
 def test_a_file_goes_on_past_the_run_and_is_stored_with_it(tmp_path):

@@ -6,50 +6,10 @@ import numpy as np
 import pytest
 
 import flexcosim
-from day_cases import hourly, lossless_feeder
+from street_cases import EVENING, cars, drawn_kw, near, paid, run, street
 from flexcosim.sims.report.cautions import cautions
 from flexcosim.sims.results.households import gini
 from support import two_buses
-
-EVENING = [90, 70, 20, 30]  # from 18:00
-
-
-def street(aggregators, price=EVENING, rating_kw=1000, start="2024-01-02T18:00:00", **keys):
-    """A lossless line, and a Genco that asks the wholesale price."""
-    feeder = lossless_feeder(line_limits=[{"from": 1, "to": 2, "mva": rating_kw / 1000}])
-    genco = {"bus": 1, "max_mw": 50, "bid": 0, "bid_follows_price": True}
-    under = [{"parent": "dso", "bus": 2} | a if "parent" not in a else a for a in aggregators]
-    scenario = hourly(len(price), [genco], start, 5.0, dsos=[feeder], aggregators=under)
-    ahead = {"lookahead_hours": 6, "window_ptus": 0}
-    return scenario | {"prices": {"energy": price}, "forecasts": ahead} | keys
-
-
-def cars(name, kwh=10, count=1, arrival=18, departure=22, **keys):
-    stay = {"arrival": time(arrival), "departure": time(departure)}
-    return {
-        "name": name,
-        "evs": [{"count": count, "power_kw": 10, "expected_kwh": kwh} | stay],
-    } | keys
-
-
-def run(scenario, scheme="price-following", **overrides):
-    keys = {key.replace("__", "."): value for key, value in overrides.items()}
-    results = flexcosim.run(scenario, scheme=scheme, overrides=keys)
-    assert results.summary["settlement_error_mwh"] < 1e-8
-    assert results.summary["balance_error_mw"] < 1e-6
-    return results
-
-
-def drawn_kw(results, name):
-    return 1000 * results.tables["aggregators"].query("aggregator == @name").power_mw.to_numpy()
-
-
-def paid(results, kind):
-    return results.tables["ledger"].query("kind == @kind").groupby("payer").amount.sum().to_dict()
-
-
-def near(expected):
-    return pytest.approx(expected, abs=2e-3)
 
 
 def test_a_time_of_use_tariff_moves_the_charging_and_is_a_transfer():
@@ -110,21 +70,21 @@ def test_a_tariff_of_nothing_leaves_a_tree_on_the_plan_of_price_following():
     assert set(heard.type) == {"Prognosis", "BidCurve"}
 
 
-def test_the_yardsticks_are_billed_and_a_comparison_leaves_markets_out():
+def test_the_yardsticks_are_billed_and_a_comparison_has_its_reference():
     scenario = street([cars("car")], tariff={"peak": 200})
     assert run(scenario, "uncoordinated").summary["tariff_revenue"] == near(2)
     found = flexcosim.compare(scenario, schemes=["dimming"], audit=False, workers=1)
-    assert list(found.tables["comparison"].scheme) == ["dimming"]
-    assert found.tables["comparison"].saving[0] == near(0.9 - 0.0025 * sum(EVENING))
-    assert "left out: monolithic" in found.summary["notes"][0]
+    assert list(found.tables["comparison"].scheme) == ["monolithic", "dimming"]
+    assert list(found.tables["comparison"].saving) == near([0.9 - 0.0025 * sum(EVENING)] * 2)
 
 
 @pytest.mark.parametrize(
     ("scheme", "keys", "message"),
     [
-        ("admm", {"tariff.peak": 1}, 'would not answer to it under the scheme "admm"'),
-        ("ideal", {"tariff.dynamic": 1}, "tariff.dynamic is set, but no DSO asks for plans"),
-        ("envelopes", {"protections.epsilon": 1}, "protections.epsilon cannot be honoured"),
+        ("ideal", {"tariff.dynamic": 1}, '"ideal" cannot be combined with tariff.dynamic'),
+        ("ideal", {"instruments": ["dimming"]}, "cannot be combined with envelopes or dimming"),
+        ("admm", {"instruments": ["dim"]}, "instruments"),
+        ("admm", {"tariff.excess_price": 1}, 'go together, but "car"'),
         ("dimming", {"dimming.delay_minutes": 61}, "within its PTU of 60 minutes"),
         ("dimming", {"tariff.energy": -1}, "tariff.energy is -1"),
         ("dimming", {"tariff.peak": 1, "aggregators": []}, "no DSO has a household"),

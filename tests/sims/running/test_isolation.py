@@ -6,6 +6,7 @@ import types
 import numpy as np
 import pytest
 
+from crossed_cases import SCHEMES, lane
 from flexcosim.agents.agent import Agent
 from flexcosim.agents.devices.fleet import Fleet
 from flexcosim.agents.grids.grid import Grid
@@ -17,7 +18,7 @@ from flexcosim.sims.scenario.load import load
 from support import SMALL_DEMO
 
 SHORT = {"time.start": "2025-05-14T23:30", "time.periods": 3, **SMALL_DEMO}
-CODE = (type, types.ModuleType, types.FunctionType, types.BuiltinFunctionType)
+CODE = (type, types.ModuleType, types.CodeType)
 
 
 def demo_system(**overrides):
@@ -37,7 +38,12 @@ def reachable(root):
         item = todo.pop()
         if id(item) not in found and not isinstance(item, CODE):
             found[id(item)] = item
-            todo += [item.base] if isinstance(item, np.ndarray) else gc.get_referents(item)
+            if isinstance(item, types.FunctionType):  # what it has captured, and not its module
+                todo += [item.__closure__, item.__defaults__]
+            elif isinstance(item, types.BuiltinFunctionType):
+                todo.append(item.__self__)
+            else:
+                todo += [item.base] if isinstance(item, np.ndarray) else gc.get_referents(item)
     return found
 
 
@@ -55,6 +61,18 @@ def test_no_agent_can_reach_another_or_the_world(finished):
             assert not isinstance(item, Bus | Fleet)
     grids = {n: {g.name for g in o.values() if isinstance(g, Grid)} for n, o in finished[1].items()}
     assert (grids["tso"], grids["town"], grids["market"]) == ({"case30"}, {"case33bw"}, set())
+
+
+@pytest.mark.parametrize("scheme", SCHEMES[:-1])
+def test_that_holds_under_every_scheme_and_instrument(scheme):
+    keys = {"market.scheme": scheme, "instruments": ["envelopes", "dimming"], "tariff.peak": 50}
+    loaded = load(lane(), keys)
+    simulation = simulate(make_system(loaded.scenario, loaded.horizon))
+    for name, agent in simulation.actors.items():
+        objects = reachable(agent).values()
+        assert [item.name for item in objects if isinstance(item, Agent)] == [name]
+        assert not any(type(item).__module__.startswith("flexcosim.sims") for item in objects)
+        assert not any(isinstance(item, Bus | Fleet) for item in objects)
 
 
 def test_no_writable_memory_is_shared(finished):
