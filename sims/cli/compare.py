@@ -1,5 +1,6 @@
 """`flexcosim compare` and `flexcosim audit`."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -7,7 +8,7 @@ import typer
 
 import flexcosim
 from flexcosim.sims.cli import options
-from flexcosim.sims.cli.output import exit_codes, new_folder, show
+from flexcosim.sims.cli.output import exit_codes, results_folder, show
 
 
 def compare(
@@ -60,8 +61,8 @@ def compare(
     from flexcosim.sims.experiments.comparing.cases import parse_cases, read_cases
     from flexcosim.sims.results.folder import check_target
 
-    with exit_codes():
-        check_target(out or new_folder(scenario, "-compare"), overwrite)
+    with exit_codes(), results_folder(out, scenario, "-compare") as folder:
+        check_target(folder, overwrite)
         results = flexcosim.compare(
             scenario,
             cases=parse_cases(case or [], read_cases(cases) if cases else {}) or None,
@@ -78,8 +79,8 @@ def compare(
             scheduler=scheduler,
             progress=True,
         )
-        folder = results.save(out or new_folder(scenario, "-compare"), overwrite=overwrite)
-    show(results, folder, as_json, every=every)
+        results.save(folder, overwrite=overwrite)
+        show(results, folder, as_json, every=every)
     failed = results.tables["runs"].query("error != ''")
     for _, row in failed.iterrows():
         labels = ", ".join(row[:"protection"])
@@ -105,12 +106,16 @@ def audit(
 ) -> None:
     """Show what each party received, and what it can infer from that."""
     from flexcosim.sims.results.folder import check_target
+    from flexcosim.sims.results.holding import holding
 
-    with exit_codes():
-        folder = out or Path(f"{results.resolve()}-audit")
+    with exit_codes(), holding(out or f"{os.path.realpath(results)}-audit") as folder:
         check_target(folder, overwrite)
         found = flexcosim.audit(results, observers=_names(observers))
         found.save(folder, overwrite=overwrite)
+        show(found, folder, as_json, _audit_text(found))
+
+
+def _audit_text(found: "flexcosim.Results") -> str:
     parts = (
         found.tables["received"].groupby("party")[["messages", "bytes"]].sum().reset_index(),
         found.tables["inferences"]
@@ -118,12 +123,11 @@ def audit(
         .drop(columns=["secret", "relation", "source"]),
         found.tables["leakage"].drop(columns=["inference", "subjects"]),
     )
-    text = "\n\n".join(
+    return "\n\n".join(
         part.to_string(index=False, float_format="{:.2f}".format, max_rows=40)
         for part in parts
         if len(part)
     )
-    show(found, folder, as_json, text)
 
 
 def _names(text: str | None) -> list[str] | None:

@@ -51,7 +51,7 @@ def parse_changes(changes: list[str] | None) -> dict[str, Any]:
 
 
 def parse_seeds(text: str) -> list[int]:
-    """Both ends of a range count."""
+    """Read a list of seeds and ranges, in which both ends of a range count."""
     seeds: list[int] = []
     for part in text.split(","):
         found = re.fullmatch(r"\s*(\d{1,19})(?:-(\d{1,19}))?\s*", part)

@@ -1,9 +1,10 @@
 """Where a command's results go, what it prints, and how it ends."""
 
 import json
+import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,27 +16,52 @@ from flexcosim.sims.report.cautions import cautions
 
 if TYPE_CHECKING:
     from flexcosim.sims.report.results import Results
+    from flexcosim.sims.results.holding import Held
 
 
-def new_folder(scenario: str, suffix: str = "", unfinished: bool = False) -> Path:
-    """The first free name in results/; with `unfinished`, the first that can be resumed."""
+@contextmanager
+def results_folder(
+    out: Path | None, scenario: str, suffix: str = "", resume: bool = False
+) -> Iterator["Held"]:
+    """Hold `out`, or else the first free name in results/, or the first that can be resumed."""
+    from flexcosim.sims.results.holding import InUse, holding
+
+    if out is not None:
+        with holding(out) as held:
+            yield held
+        return
     path = Path(scenario).absolute()
     name = path.parent.name if path.name == "scenario.toml" else path.stem
     name = (re.sub(r"[^\w.-]+", "_", name).strip(".") or "run") + suffix
-    for number in count(1):
-        folder = Path("results", name if number == 1 else f"{name}-{number}")
-        begun = folder.with_name(f"{folder.name}.unfinished").exists()
-        if unfinished and begun:
-            break
-        if not (begun or folder.exists()):
-            if unfinished:
-                raise InputError(f"results/ has no unfinished run of {name}: name it with --out.")
-            break
-    return folder
+    for folder in _unfinished(name) if resume else _unused(name):
+        with ExitStack() as stack:
+            try:
+                held = stack.enter_context(holding(folder))
+            except InUse:
+                continue
+            if resume or _is_unused(folder):  # another run may have ended there just now
+                yield held
+                return
+    raise InputError(f"results/ has no stopped run of {name}: name its folder with --out.")
+
+
+def _unused(name: str) -> Iterator[Path]:
+    names = (name if number == 1 else f"{name}-{number}" for number in count(1))
+    return filter(_is_unused, (Path("results", each) for each in names))
+
+
+def _is_unused(folder: Path) -> bool:
+    return not any(os.path.lexists(f"{folder}{end}") for end in ("", ".unfinished", ".checkpoint"))
+
+
+def _unfinished(name: str) -> list[Path]:
+    begun = (path.with_suffix("") for path in Path("results").glob("*.unfinished"))
+    own = (path for path in begun if re.fullmatch(rf"{re.escape(name)}(-\d+)?", path.name))
+    return sorted(own, key=lambda path: (len(path.name), path.name))
 
 
 def show(
-    results: "Results", folder: Path, as_json: bool, text: str | None = None, every: bool = False
+    results: "Results", folder: "Held", as_json: bool, text: str | None = None, every: bool = False
 ) -> None:
     """Print results that are saved in `folder`, and add their report."""
     from flexcosim.sims.cli import summary
@@ -52,7 +78,7 @@ def show(
         typer.echo(f"warning: {_printable(caution)}", err=True)
     typer.echo(f"Results are in {folder}", err=True)
     try:
-        typer.echo(f"The report is {results.report(folder / REPORT)}", err=True)
+        typer.echo(f"The report is {results.report(folder.given / REPORT)}", err=True)
     except Exception as error:  # whatever it is, the work is done and saved
         typer.echo(f"warning: there is no report, but the results are whole: {error!r}", err=True)
 

@@ -1,16 +1,16 @@
 """`flexcosim run` and `flexcosim study`."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import flexcosim
 from flexcosim.sims.cli import options
-from flexcosim.sims.cli.output import exit_codes, new_folder, show
+from flexcosim.sims.cli.output import exit_codes, results_folder, show
 
 if TYPE_CHECKING:
     from flexcosim.sims.report.results import Results
+    from flexcosim.sims.results.holding import Held
 
 
 def run(
@@ -32,8 +32,7 @@ def run(
     every: options.All = False,
 ) -> None:
     """Simulate whole days: day-ahead schedules, then a market in every PTU."""
-    with exit_codes():
-        folder = out or new_folder(scenario, unfinished=resume)
+    with exit_codes(), results_folder(out, scenario, resume=resume) as folder:
         try:
             results = flexcosim.run(
                 scenario,
@@ -54,17 +53,17 @@ def run(
                 f"Stopped. To go on after the last whole day: --out {folder} --resume", err=True
             )
             raise typer.Exit(130) from None
-    if twin:
-        results = _with_twin(results, folder)
-    show(results, folder, as_json, every=every)
+        if twin:
+            results = _with_twin(results, folder)
+        show(results, folder, as_json, every=every)
 
 
-def _with_twin(results: "Results", folder: Path) -> "Results":
-    """The run itself is saved by now, and nothing that stops its twin may hide that."""
+def _with_twin(results: "Results", folder: "Held") -> "Results":
+    """Add the twin. The run itself is saved by now, and nothing that fails here may hide that."""
     from flexcosim.sims.experiments.twin import with_twin
 
     try:
-        return with_twin(results, folder, progress=True)
+        return with_twin(results, folder.path, progress=True)
     except KeyboardInterrupt:
         typer.echo(f"Stopped in the twin. The run itself is whole, in {folder}", err=True)
         raise typer.Exit(130) from None
@@ -90,8 +89,8 @@ def study(
     """Run one stage alone, by the same agents."""
     from flexcosim.sims.results.folder import check_target
 
-    with exit_codes():
-        check_target(out or new_folder(scenario), overwrite)
+    with exit_codes(), results_folder(out, scenario) as folder:
+        check_target(folder, overwrite)
         results = flexcosim.study(
             stage,
             scenario,
@@ -101,5 +100,5 @@ def study(
             overrides=options.parse_changes(changes),
             progress=True,
         )
-        folder = results.save(out or new_folder(scenario), overwrite=overwrite)
-    show(results, folder, as_json, every=every)
+        results.save(folder, overwrite=overwrite)
+        show(results, folder, as_json, every=every)

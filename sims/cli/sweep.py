@@ -7,7 +7,7 @@ import typer
 
 import flexcosim
 from flexcosim.sims.cli import options
-from flexcosim.sims.cli.output import exit_codes, new_folder, show
+from flexcosim.sims.cli.output import exit_codes, results_folder, show
 from flexcosim.sims.errors import InputError
 
 if TYPE_CHECKING:
@@ -42,8 +42,7 @@ def sweep(
     """Run a grid of values and seeds, on all cores, into one table."""
     from flexcosim.sims.report.listings import swept
 
-    folder = out or new_folder(scenario)
-    with exit_codes():
+    with exit_codes(), results_folder(out, scenario) as folder:
         if resume and out is None:
             raise InputError("--resume needs --out, with the folder of the earlier sweep.")
         try:
@@ -66,13 +65,9 @@ def sweep(
         except KeyboardInterrupt:
             typer.echo(f"Stopped. To go on, add: --out {folder} --resume", err=True)
             raise typer.Exit(130) from None
-    runs = results.tables["runs"]
-    show(
-        results,
-        folder,
-        as_json,
-        swept(runs).to_string(index=False, max_rows=_ROWS_SHOWN, na_rep=""),
-    )
+        runs = results.tables["runs"]
+        text = swept(runs).to_string(index=False, max_rows=_ROWS_SHOWN, na_rep="")
+        show(results, folder, as_json, text)
     _print_failures(runs)
     if results.summary["failed_runs"]:
         raise typer.Exit(1)
@@ -91,7 +86,7 @@ def parse_vary(texts: list[str]) -> dict[str, list[Any]]:
 
 
 def _parse_values(key: str, text: str) -> list[Any]:
-    """Each value is TOML if it reads as such, and otherwise a string, as in --set."""
+    """Split a list of values. Each is TOML if it reads as such, and otherwise a string."""
     values, pending = [], ""
     for piece in text.split(","):
         pending = f"{pending},{piece}" if pending else piece.strip()

@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
+from contextlib import nullcontext
 from typing import Any
 
 from flexcosim.sims.experiments.simulation import Simulation
 from flexcosim.sims.experiments.twin import with_twin
 from flexcosim.sims.report.results import Results
+from flexcosim.sims.results.holding import holding
 from flexcosim.sims.scenario.load import Source
 
 
@@ -35,7 +36,8 @@ def run(
         method: How aggregators make their offers, in place of `aggregation.method`.
         seed: The seed of every random draw, in place of the scenario's.
         overrides: Values by dotted key, as `--set` gives them.
-        out: A folder for the results. Each day is then kept on disk as it ends.
+        out: A folder for the results. Each day is then kept on disk as it ends, and no other run
+            can write there meanwhile.
         resume: Go on with an interrupted run in `out`, after the last day that was kept.
         overwrite: Replace earlier results in `out`.
         engine: "local", or "dask" to run each agent in a process of its own.
@@ -53,21 +55,25 @@ def run(
         >>> flexcosim.run("jiang", scheme="hierarchical").summary["grid_violations"]
         0
     """
-    simulation = Simulation(
-        scenario,
-        scheme=scheme,
-        method=method,
-        seed=seed,
-        overrides=overrides,
-        out=out,
-        resume=resume,
-        overwrite=overwrite,
-        engine=engine,
-        workers=workers,
-        scheduler=scheduler,
-        progress=progress,
-    )
-    simulation.datacollector = None  # the tables hold it all
-    simulation.run_model()
-    results = simulation.results()
-    return with_twin(results, None if out is None else Path(out), progress) if twin else results
+    with nullcontext() if out is None else holding(out) as held:
+        simulation = Simulation(
+            scenario,
+            scheme=scheme,
+            method=method,
+            seed=seed,
+            overrides=overrides,
+            out=held,
+            resume=resume,
+            overwrite=overwrite,
+            engine=engine,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
+        simulation.datacollector = None  # the tables hold it all
+        with simulation:
+            simulation.run_model()
+        results = simulation.results()
+        return (
+            with_twin(results, None if held is None else held.path, progress) if twin else results
+        )

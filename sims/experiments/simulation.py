@@ -1,6 +1,7 @@
 """`Simulation`: a run that the experimenter steps, looks into and acts in."""
 
 import os
+import weakref
 from collections.abc import Mapping
 from contextlib import ExitStack
 from datetime import datetime
@@ -14,6 +15,7 @@ from flexcosim.protocols.bus import TSO
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.keys import nearest
 from flexcosim.sims.report.results import Results, make_results
+from flexcosim.sims.results.holding import holding
 from flexcosim.sims.running.checkpoint import discard, open_checkpoints
 from flexcosim.sims.running.engines import check_engine
 from flexcosim.sims.running.parties import Party
@@ -65,21 +67,24 @@ class Simulation(SystemModel):
         if engine == "local" and workers not in (None, 1):
             raise InputError('one run uses several workers only under the engine "dask".')
         self._loaded = load_with(scenario, scheme, method, seed, overrides)
-        with blaming(self._loaded.label):
-            super().__init__(checked_system(self._loaded))
-        self._parties: dict[str, Party] = {party.name: party for party in self.agents}
-        self._out, self._replaces, self._progress = out, overwrite or resume, progress
-        self._checkpoints = open_checkpoints(out, resume, overwrite)
-        self._keeper = Keeper(self, self._loaded, self._checkpoints)
+        self._replaces, self._progress = overwrite or resume, progress
         self._results: Results | None = None
         self.datacollector: mesa.DataCollector | None = _collector()
-        self.datacollector.collect(self)  # Mesa's tools expect a row for step 0
-        self._cluster = ExitStack()
-        if engine == "dask":
-            from flexcosim.sims.running.actors import actor_host  # only this engine needs them
+        with ExitStack() as stack:
+            self._out = None if out is None else stack.enter_context(holding(out))
+            with blaming(self._loaded.label):
+                super().__init__(checked_system(self._loaded))
+            self._parties: dict[str, Party] = {party.name: party for party in self.agents}
+            self._checkpoints = open_checkpoints(self._out, resume, overwrite)
+            self._keeper = Keeper(self, self._loaded, self._checkpoints)
+            self.datacollector.collect(self)  # Mesa's tools expect a row for step 0
+            self._cluster = ExitStack()
+            if engine == "dask":
+                from flexcosim.sims.running.actors import actor_host  # only this engine needs them
 
-            actors = 2 + len(self.system.dsos) + len(self.system.tree.nodes)
-            self.host = self._cluster.enter_context(actor_host(scheduler, workers, actors))
+                actors = 2 + len(self.system.dsos) + len(self.system.tree.nodes)
+                self.host = self._cluster.enter_context(actor_host(scheduler, workers, actors))
+            self._release = weakref.finalize(self, stack.pop_all().close)
         if not self.running:  # it was interrupted after its last day
             self._finish()
 
@@ -166,8 +171,9 @@ class Simulation(SystemModel):
         return make_results(self._loaded, "run", *self._keeper.findings())
 
     def close(self) -> None:
-        """End the simulation early, and stop its Dask cluster. A `with` block does this too."""
+        """End the simulation early, free its folder and stop its cluster, as `with` also does."""
         self.running = False
+        self._release()
         self._cluster.close()
 
     def __enter__(self) -> Self:
@@ -177,12 +183,12 @@ class Simulation(SystemModel):
         self.close()
 
     def _finish(self) -> None:
-        with self._cluster:
+        with self:
             findings = self._keeper.findings(self._progress)
-        self._results = make_results(self._loaded, "run", *findings)
-        if self._out is not None and self._checkpoints is not None:
-            self._results.save(self._out, overwrite=self._replaces)
-            discard(self._checkpoints)
+            self._results = make_results(self._loaded, "run", *findings)
+            if self._out is not None and self._checkpoints is not None:
+                self._results.save(self._out, overwrite=self._replaces)
+                discard(self._checkpoints)
 
 
 def _collector() -> mesa.DataCollector:

@@ -16,7 +16,7 @@ from flexcosim.sims.running.progress import with_progress
 
 
 def with_twin(results: Results, folder: Path | None, progress: bool) -> Results:
-    """Adds the twin's figures to the manifest, also in the `folder` where the results are saved."""
+    """Add the twin's figures to the manifest, also in the `folder` where the results are saved."""
     if results.summary["scheme"] == NOTHING:
         return results
     try:
@@ -35,7 +35,7 @@ def _figures(results: Results, folder: Path | None, progress: bool) -> dict[str,
         out = None
         if folder is not None and results.summary["ptus"] > 200:  # its days must leave the memory
             out = Path(stack.enter_context(TemporaryDirectory()), "twin")
-        simulation = Simulation(scenario, out=out)
+        simulation = stack.enter_context(Simulation(scenario, out=out))
         simulation.datacollector = None
         for _ in with_progress(range(results.summary["ptus"]), "Doing nothing", progress):
             simulation.step()

@@ -1,12 +1,13 @@
 """`ResultSet`, and the folder that stores them. docs/results.md describes the format."""
 
+import errno
 import json
 import os
 import platform
 import shutil
 import tomllib
-import uuid
 from collections.abc import Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
@@ -18,6 +19,7 @@ import tomli_w
 
 from flexcosim.sims.errors import InputError, RunError
 from flexcosim.sims.results.csv_tables import read_table, write_table
+from flexcosim.sims.results.holding import Held, check_writable, holding
 from flexcosim.sims.results.spool import DayTables
 from flexcosim.sims.scenario.load import Loaded
 from flexcosim.sims.scenario.schema import Scenario
@@ -25,6 +27,7 @@ from flexcosim.sims.scenario.schema import Scenario
 FORMAT = 1
 REPORT = "report.html"
 TWIN = "uncoordinated"  # in a run's manifest: the summary of its twin under that scheme
+_DRAFT = ".saving"
 _PACKAGES = (
     *("flexcosim", "clarabel", "highspy", "mesa", "numba", "numpy", "pandas", "piqp"),
     *("power-grid-model", "pyomo", "scipy"),
@@ -55,26 +58,36 @@ class ResultSet:
             The path of the folder.
 
         Raises:
-            InputError: The folder holds earlier results and `overwrite` is not set, or it holds
-                anything that is no result.
+            InputError: The folder holds earlier results and `overwrite` is not set, it holds
+                anything that is no result, it cannot be written, or another run is writing to it.
             RunError: The disk refused the files. Earlier results are then left as they were.
 
         Example:
             >>> folder = flexcosim.study("market", "jiang").save("jiang-results", overwrite=True)
         """
-        check_target(Path(folder), overwrite)
-        target = Path(folder).resolve()
-        draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}")
-        try:
-            draft.mkdir(parents=True)
-            self._write(draft)
-            _move_into_place(draft, target)
-        except OSError as error:
-            raise RunError(
-                f"the results could not be saved in {folder}: {error.strerror}."
-            ) from None
-        finally:
-            shutil.rmtree(draft, ignore_errors=True)
+        with holding(folder) as held:
+            if held is not folder:  # a holder has checked before its work, which must not be lost
+                check_target(held, overwrite)
+            exists = held.path.exists()
+            draft = (
+                held.path / _DRAFT if exists else held.path.with_name(f".{held.path.name}{_DRAFT}")
+            )
+            shutil.rmtree(draft, ignore_errors=True)  # a kill may have left one
+            try:
+                (draft / "new").mkdir(parents=True)
+                self._write(draft / "new")
+                if exists:
+                    _move_in(draft, held.path, overwrite)
+                else:
+                    (draft / "new").rename(held.path)
+            except OSError as error:
+                raise RunError(
+                    f"the results could not be saved in {folder}: {error.strerror}."
+                ) from None
+            finally:
+                shutil.rmtree(draft / "new", ignore_errors=True)
+                with suppress(OSError):  # it stays if earlier results could not be put back
+                    draft.rmdir()
         return Path(folder)
 
     def _write(self, folder: Path) -> None:
@@ -114,15 +127,18 @@ def make_result_set(
 
 
 def plain_scenario(scenario: Scenario) -> dict[str, Any]:
-    """As it would stand in a TOML file."""
+    """Return the scenario as it would stand in a TOML file."""
     return dict(_with_text_keys(scenario.model_dump(by_alias=True, exclude_none=True)))
 
 
 def read_folder(folder: str | os.PathLike[str]) -> ResultSet:
     """Open a results folder."""
     source = Path(folder)
-    if not (source / "manifest.json").is_file():
-        raise InputError(f"{source} is not a results folder: it has no manifest.json.")
+    try:
+        if not (source / "manifest.json").is_file():
+            raise InputError(f"{source} is not a results folder: it has no manifest.json.")
+    except OSError as error:
+        raise InputError(f"{source} cannot be read: {error.strerror}.") from None
     try:
         manifest = json.loads(_member(source, "manifest.json").read_text("utf-8"))
         if manifest["format"] > FORMAT:
@@ -149,7 +165,7 @@ def read_folder(folder: str | os.PathLike[str]) -> ResultSet:
 
 
 def extend_manifest(folder: Path, entries: Mapping[str, Any]) -> None:
-    """Of saved results. The file is replaced in one step."""
+    """Add entries to the manifest of saved results. The file is replaced in one step."""
     path, draft = folder / "manifest.json", folder / ".manifest.json"
     try:
         manifest = json.loads(path.read_text("utf-8")) | dict(entries)
@@ -162,7 +178,7 @@ def extend_manifest(folder: Path, entries: Mapping[str, Any]) -> None:
 
 
 def _is_bare(name: str) -> bool:
-    """Windows' rules cover both kinds of slash, and drives."""
+    """Tell whether a name is no path. Windows' rules cover both kinds of slash, and drives."""
     return name not in ("", "..") and PureWindowsPath(name).name == name
 
 
@@ -184,47 +200,53 @@ def _member(folder: Path, name: str) -> Path:
     return path
 
 
-def check_target(folder: Path, overwrite: bool) -> None:
+def check_target(folder: Held, overwrite: bool) -> None:
     """Refuse a folder in which saving would fail, or destroy what was not asked for."""
-    existing = next(
-        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
-    )
-    if not existing.is_dir():
-        raise InputError(f"{existing} is a file, so results cannot go in {folder}.")
-    if not os.access(existing, os.W_OK):
-        raise InputError(f"{existing} is not writable, so results cannot go in {folder}.")
-    if not folder.exists() or not any(folder.iterdir()):
-        return
+    check_writable(folder.path, folder)
     try:
-        index = json.loads((folder / "manifest.json").read_text("utf-8"))["tables"]
-        ours = {
-            "manifest.json",
-            "summary.json",
-            "scenario.toml",
-            REPORT,
-            *(t["file"] for t in index.values()),
-        }
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        ours = set()
-    if foreign := sorted({path.name for path in folder.iterdir()} - ours):
+        names = {path.name for path in folder.path.iterdir()} - {_DRAFT}
+    except FileNotFoundError:
+        return
+    except OSError as error:
+        raise InputError(f"{folder} cannot be read: {error.strerror}.") from None
+    if foreign := sorted(names - _result_files(folder.path)):
         raise InputError(
             f"{folder} holds {foreign[0]}, which is not a result. Choose another folder."
         )
-    if not overwrite:
+    if names and not overwrite:
         raise InputError(f"{folder} holds earlier results. Choose another folder, or --overwrite.")
 
 
-def _move_into_place(draft: Path, target: Path) -> None:
-    """Earlier results are deleted only once the new ones stand."""
-    old = draft.with_name(f"{draft.name}.old")
-    if target.exists():
-        target.rename(old)
+def _result_files(folder: Path) -> set[str]:
+    """Return the names of the files in a folder that its manifest shows to be results."""
     try:
-        draft.rename(target)
-    except OSError:
-        if old.exists():
-            old.rename(target)
-        raise
+        index = json.loads((folder / "manifest.json").read_text("utf-8"))["tables"]
+        tables = {table["file"] for table in index.values()}
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return set()
+    ours = {"manifest.json", "summary.json", "scenario.toml", REPORT, *tables}
+    return {path.name for path in folder.iterdir() if path.name in ours and not path.is_dir()}
+
+
+def _move_in(draft: Path, target: Path, overwrite: bool) -> None:
+    """Swap the files of a folder that exists, and undo that if a move fails.
+
+    The folder itself stays, since it may be a shell's working folder or a mount point. The manifest
+    leaves first and arrives last, so a mix of old and new files never opens as results.
+    """
+    old, new = draft / "old", draft / "new"
+    leaving = sorted(_result_files(target) if overwrite else (), key="manifest.json".__ne__)
+    arriving = sorted((path.name for path in new.iterdir()), key="manifest.json".__eq__)
+    with ExitStack() as undo:
+        old.mkdir()
+        undo.callback(old.rmdir)
+        for names, source, goal in ((leaving, target, old), (arriving, new, target)):
+            for name in names:
+                if os.path.lexists(goal / name):
+                    raise FileExistsError(errno.EEXIST, f"another {name} has appeared there")
+                (source / name).rename(goal / name)
+                undo.callback((goal / name).rename, source / name)
+        undo.pop_all()
     shutil.rmtree(old, ignore_errors=True)
 
 

@@ -51,14 +51,14 @@ class Spooled:
 
 
 class DayTables(UserDict[str, Any]):
-    """By name, each table is a list of its days until it is first read, and a frame after that."""
+    """The tables by name. Each is a list of its days until it is first read, and then a frame."""
 
     def add_day(self, day: Mapping[str, pd.DataFrame], spool: Spool | None = None) -> None:
         for name, part in day.items():
             self.data.setdefault(name, []).append(spool.put(part) if spool else part)
 
     def with_day(self, day: Mapping[str, pd.DataFrame]) -> "DayTables":
-        """A copy, which can be read without loading anything into this one."""
+        """Return a copy with one more day. Reading it loads nothing into this one."""
         joined = DayTables(
             {n: list(x) if isinstance(x, list) else [x] for n, x in self.data.items()}
         )
@@ -66,7 +66,7 @@ class DayTables(UserDict[str, Any]):
         return joined
 
     def parts(self, name: str) -> Iterator[pd.DataFrame]:
-        """A day without rows is left out, since it would blur the columns' types."""
+        """Yield a table's days, but for empty ones, which would blur the columns' types."""
         days = self.data[name] if isinstance(self.data[name], list) else [self.data[name]]
         for day in [day for day in days if len(day)] or days[:1]:
             yield day.spool.get(day.start, day.size) if isinstance(day, Spooled) else day

@@ -1,7 +1,6 @@
 """Keeps each finished run on disk until the sweep's results folder is written.
 
-It is an SQLite file beside that folder: a kill cannot leave half a row in it, and its lock keeps
-a second sweep out.
+It is an SQLite file beside that folder: a kill cannot leave half a row in it.
 """
 
 import json
@@ -12,13 +11,9 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from flexcosim.sims.errors import InputError, RunError
+from flexcosim.sims.results.holding import Held
 
 Summaries: TypeAlias = dict[str, dict[str, Any]]  # by the run's fingerprint
-
-
-def checkpoint_path(folder: Path) -> Path:
-    target = folder.resolve()
-    return target.with_name(f"{target.name}.checkpoint")
 
 
 class Checkpoint:
@@ -30,7 +25,7 @@ class Checkpoint:
         return {fingerprint: json.loads(summary) for fingerprint, summary in rows}
 
     def add(self, summaries: Mapping[str, dict[str, Any]], *, alone: bool = False) -> None:
-        """`alone` drops all earlier runs in the same step."""
+        """Keep these runs. With `alone`, all earlier runs are dropped in the same step."""
         rows = [(fingerprint, json.dumps(summary)) for fingerprint, summary in summaries.items()]
         with self._database:
             if alone:
@@ -39,15 +34,12 @@ class Checkpoint:
 
 
 @contextmanager
-def open_checkpoint(folder: Path) -> Iterator[Checkpoint]:
-    """The file is deleted afterwards if it holds no run."""
-    path = checkpoint_path(folder)
+def open_checkpoint(folder: Held) -> Iterator[Checkpoint]:
+    """Open the checkpoint of a folder. Its file is deleted afterwards if it holds no run."""
+    path = folder.beside(".checkpoint")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        database = _locked(path)
-    except (OSError, sqlite3.Error) as error:
-        if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
-            raise InputError(f"another sweep is running into {folder}.") from None
+        database = _connect(path)
+    except sqlite3.Error as error:
         raise InputError(f"{path} cannot be used as a checkpoint: {error}.") from None
     empty = False
     try:
@@ -63,12 +55,11 @@ def open_checkpoint(folder: Path) -> Iterator[Checkpoint]:
             path.unlink(missing_ok=True)
 
 
-def _locked(path: Path) -> sqlite3.Connection:
-    database = sqlite3.connect(path, timeout=0)
+def _connect(path: Path) -> sqlite3.Connection:
+    database = sqlite3.connect(path)
     try:
-        database.executescript(
-            "PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE;"
-            "CREATE TABLE IF NOT EXISTS runs (fingerprint TEXT PRIMARY KEY, summary TEXT); COMMIT;"
+        database.execute(
+            "CREATE TABLE IF NOT EXISTS runs (fingerprint TEXT PRIMARY KEY, summary TEXT)"
         )
     except sqlite3.Error:
         database.close()

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from flexcosim.sims.errors import InputError
@@ -14,6 +13,7 @@ from flexcosim.sims.experiments.sweeps.plan import Run, plan_runs
 from flexcosim.sims.experiments.sweeps.table import summaries_in, tabulate
 from flexcosim.sims.report.results import Results, load_results
 from flexcosim.sims.results.folder import check_target
+from flexcosim.sims.results.holding import Held, holding
 from flexcosim.sims.running.engines import check_engine
 from flexcosim.sims.running.progress import with_progress
 from flexcosim.sims.running.tasks import Failure, Outcomes, map_runs
@@ -79,14 +79,13 @@ def sweep(
     if out is None:
         return _complete(runs, blank, launch, None, progress)
 
-    folder = Path(out)
-    check_target(folder, overwrite or resume)
-    with open_checkpoint(folder) as checkpoint:
-        checkpoint.add(_earlier(folder, checkpoint, runs, resume, overwrite), alone=True)
-        folder.mkdir(exist_ok=True)  # so that no other command picks this name
-        results = _complete(runs, blank, launch, checkpoint, progress)
-        results.save(folder, overwrite=overwrite or resume)
-        checkpoint.add({}, alone=True)
+    with holding(out) as folder:
+        check_target(folder, overwrite or resume)
+        with open_checkpoint(folder) as checkpoint:
+            checkpoint.add(_earlier(folder, checkpoint, runs, resume, overwrite), alone=True)
+            results = _complete(runs, blank, launch, checkpoint, progress)
+            results.save(folder, overwrite=overwrite or resume)
+            checkpoint.add({}, alone=True)
     return results
 
 
@@ -115,16 +114,16 @@ def _complete(
 
 
 def _earlier(
-    folder: Path, checkpoint: Checkpoint, runs: Sequence[Run], resume: bool, overwrite: bool
+    folder: Held, checkpoint: Checkpoint, runs: Sequence[Run], resume: bool, overwrite: bool
 ) -> Summaries:
-    """The runs to keep. A sweep may grow, but none of its finished runs may drop out or change."""
+    """Return the runs to keep. A sweep may grow, but no finished run may drop out or change."""
     done = {} if overwrite else checkpoint.read()
     if done and not resume:
         raise InputError(
             f"{checkpoint.path} holds {len(done)} runs of an unfinished sweep. "
             "Go on with --resume, or start again with --overwrite."
         )
-    if resume and (folder / "manifest.json").exists():
+    if resume and (folder.path / "manifest.json").exists():
         saved = load_results(folder)
         if (command := saved.manifest["command"]) != "sweep":
             raise InputError(f"{folder} holds the results of `{command}`, not of a sweep.")

@@ -11,7 +11,7 @@ from flexcosim.sims.report.results import Results
 
 
 def tabulate(runs: Sequence[Run], done: Summaries, errors: Mapping[str, str]) -> pd.DataFrame:
-    """All figures are floats, so that a column's type does not depend on whether a run failed."""
+    """Make a row of each run. Figures are floats, so that a failed run changes no column's type."""
     columns = {key: _varied([run.values[key] for run in runs]) for key in runs[0].values}
     columns["seed"] = [run.seed for run in runs]
     columns["status"] = ["ok" if run.fingerprint in done else "failed" for run in runs]
@@ -27,7 +27,7 @@ def tabulate(runs: Sequence[Run], done: Summaries, errors: Mapping[str, str]) ->
 
 
 def summaries_in(results: Results) -> Summaries:
-    """Of the runs that a finished sweep completed."""
+    """Return the summaries of the runs that a finished sweep completed."""
     table = results.tables["runs"].set_index("fingerprint")
     figures = table[table["status"] == "ok"].loc[:, "error":].iloc[:, 1:]
     return dict(zip(figures.index, figures.to_dict("records"), strict=True))

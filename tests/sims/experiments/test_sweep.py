@@ -16,7 +16,6 @@ from flexcosim.extend import register
 from flexcosim.sims.cli.options import parse_seeds
 from flexcosim.sims.cli.sweep import parse_vary
 from flexcosim.sims.cli.sweep import sweep as command
-from flexcosim.sims.experiments.sweeps.checkpoint import checkpoint_path, open_checkpoint
 from flexcosim.sims.experiments.sweeps.plan import Run
 from support import small_system
 
@@ -148,12 +147,13 @@ def test_what_is_in_the_way_is_left_alone(tmp_path):
     flexcosim.study("market", SCENARIO).save(tmp_path / "study")
     with pytest.raises(InputError, match="not of a sweep"):
         market({}, out=tmp_path / "study", resume=True)
-    with open_checkpoint(tmp_path / "busy"), pytest.raises(InputError, match="another sweep"):
+    busy = flexcosim.Simulation(SCENARIO, out=tmp_path / "busy")
+    with busy, pytest.raises(InputError, match="another run is writing"):
         market({}, out=tmp_path / "busy")
-    checkpoint_path(tmp_path / "notes").write_text("my notes")
+    (tmp_path / "notes.checkpoint").write_text("my notes")
     with pytest.raises(InputError, match="cannot be used as a checkpoint"):
         market({}, out=tmp_path / "notes")
-    assert checkpoint_path(tmp_path / "notes").read_text() == "my notes"
+    assert (tmp_path / "notes.checkpoint").read_text() == "my notes"
 
 
 SCRIPT = """
