@@ -179,7 +179,8 @@ def _make_strategies(system: System) -> dict[str, Strategy]:
     parties = [
         *((f"tso.gencos[{number}]", name) for number, name in enumerate(gencos)),
         *((f"dsos[{number}]", name) for number, name in enumerate(system.dsos)),
-        *((node.key, name) for name, node in system.tree.nodes.items()),
+        # A substation of households has its DSO's key, but is a party of its own.
+        *((n.key, name) for name, n in system.tree.nodes.items() if not n.key.startswith("dsos")),
     ]
     makers, made = dict(with_memory(system.scenario)), {}
     for key, name in parties:

@@ -68,6 +68,19 @@ def test_a_dso_sets_the_price_with_its_markup_until_a_genco_is_cheaper(scheme):
     assert (seen["dso"].award_mw, seen["genco"].award_mw) == pytest.approx((0, 0.5), abs=2e-3)
 
 
+def test_a_dsos_strategy_does_not_reach_the_substations_of_its_households():
+    battery = {"power_mw": 1, "capacity_mwh": 40, "wear_cost": 2}
+    markup = {"name": "fixed", "parameters": {"up": 5}}
+    dso = lossless_feeder(households=[{"buses": [2], "batteries": [battery]}], strategy=markup)
+    scenario = sellers(need_mw=0.5, dsos=[dso], aggregators=[])
+    truthful, _ = one_ptu(scenario, overrides={"dsos.dso.strategy": {"name": "truthful"}})
+    seen, results = one_ptu(scenario)
+    assert "dso-bus2" in seen
+    assert results.tables["strategies"].party.tolist() == ["dso"]
+    assert seen["dso"].award_mw == pytest.approx(0.5, abs=0.01)
+    assert seen["dso"].price == pytest.approx(truthful["dso"].price + 5, abs=0.05)
+
+
 def test_an_aggregator_is_paid_as_it_bids():
     (truthful, before), (seen, after) = one_ptu(sellers()), one_ptu(sellers(), store=5)
     assert seen["store"].award_mw == pytest.approx(1, abs=1e-3)
