@@ -7,5 +7,8 @@ from importlib.metadata import version as _version
 
 import lazy_loader as _lazy
 
-__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
+from flexcosim.sims.start_method import keeping_start_method as _keeping_start_method
+
+_load, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
+__getattr__ = _keeping_start_method()(_load)
 __version__ = _version("flexcosim")
