@@ -6,8 +6,6 @@ The part that decides is built anew each day, and holds no reference to the wind
 import os
 from typing import Protocol
 
-import mesa
-
 from flexcosim.agents.bidding.strategy import Markup, Observation, Strategy, checked
 from flexcosim.protocols.bus import Party as Actor
 from flexcosim.protocols.currency import counting_in
@@ -15,6 +13,7 @@ from flexcosim.sims.building.system import System
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.running.bidding import Bidding, check_bidder
 from flexcosim.sims.running.failures import failing_in
+from flexcosim.sims.running.mesa_base import Agent
 from flexcosim.sims.running.problem_files import write_problem
 
 
@@ -30,7 +29,7 @@ class Model(Protocol):
     def check_open(self) -> None: ...
 
 
-class Party(mesa.Agent):  # type: ignore[misc]
+class Party(Agent):
     """One party of a `Simulation`, which gives it by `party(name)` and in `agents`.
 
     Attributes:

@@ -5,8 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from typing import Any, TypeAlias
 
-import mesa
-
 from flexcosim.agents.agent import Recipe, State
 from flexcosim.agents.market.schemes import Ideal
 from flexcosim.protocols.bus import CLOCK, MARKET, PLANT, TSO, Record
@@ -29,6 +27,7 @@ from flexcosim.sims.running.changes import changed, show_at_once
 from flexcosim.sims.running.failures import failing_in
 from flexcosim.sims.running.ideal.planner import check_ideal
 from flexcosim.sims.running.ideal.replay import Replay
+from flexcosim.sims.running.mesa_base import Model
 from flexcosim.sims.running.parties import Party
 from flexcosim.sims.running.wiring import make_bus, make_faults
 from flexcosim.sims.settlement.contracts import Contracts
@@ -37,7 +36,7 @@ from flexcosim.sims.settlement.delivery import Delivery
 Host: TypeAlias = Callable[[Sequence[Recipe]], Sequence[Actor]]  # builds agents elsewhere
 
 
-class SystemModel(mesa.Model):  # type: ignore[misc]
+class SystemModel(Model):  # type: ignore[misc]
     """Without the system's `whole_day`, aggregators keep their baselines.
 
     Each day has new agents, in `actors`. `midnight` is all that they pass on to the next, by party.
@@ -63,8 +62,6 @@ class SystemModel(mesa.Model):  # type: ignore[misc]
         roles = {TSO: Role.TSO.value, MARKET: Role.MARKET.value}
         for name in (*(recipe.name for recipe in recipes), *system.transmission.table.names):
             Party(self, name, roles.get(name) or role_of(system, name))
-        # Mesa 3.3 numbers agents in a table of all models, which would keep this one alive.
-        getattr(mesa.Agent, "_ids", {}).pop(self, None)
 
     def resume(self, day: range, tables: Mapping[str, Any], midnight: dict[str, State]) -> None:
         """Go on after this day, which was stored."""
@@ -74,7 +71,7 @@ class SystemModel(mesa.Model):  # type: ignore[misc]
         if bids is not None:
             self.bidding.relive(day, bids)
         self.bidding.take_over(midnight[CLOCK])
-        self.done, self.steps, self.midnight = day.stop, day.stop, midnight
+        self.done, self.midnight = day.stop, midnight
         self.running = self.done < len(self.system.horizon)
         self.plant.take_over(midnight[PLANT])
 
