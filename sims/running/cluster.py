@@ -1,11 +1,12 @@
 """A Dask cluster: one of our own that only this machine can reach, or one that already runs."""
 
+import asyncio
 import logging
-import os
-import signal
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
+
+import psutil
 
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.running.engines import check_cluster, count_workers
@@ -27,7 +28,7 @@ _LOCAL_SETTINGS = {
 
 @contextmanager
 def dask_client(scheduler: str | None = None, workers: int | None = None) -> Iterator[Any]:
-    """A `distributed.Client` of the cluster at `scheduler`, which is left running afterwards.
+    """Give a `distributed.Client` of the cluster at `scheduler`, which is left running afterwards.
 
     Without an address, a local cluster lives as long as the context. It has `workers` processes of
     one thread each, by default one for each core.
@@ -42,11 +43,11 @@ def _start(workers: int | None) -> Iterator[Any]:
     import dask.config
     from distributed import Client, LocalCluster
 
-    _make_killable()
     with (
         dask.config.set(_LOCAL_SETTINGS),
         LocalCluster(  # type: ignore[no-untyped-call]
             n_workers=count_workers(workers),
+            worker_class=_killing_nanny(),
             threads_per_worker=1,
             host=_HOST,
             dashboard_address=None,
@@ -59,19 +60,24 @@ def _start(workers: int | None) -> Iterator[Any]:
         yield client
 
 
-def _make_killable() -> None:
-    """Dask kills a worker that is slow to end, but on POSIX loky's processes lack `kill`."""
-    if os.name != "posix":
-        return
-    from loky.backend.popen_loky_posix import Popen
+def _killing_nanny() -> type:
+    """Make a nanny that kills a hanging worker itself, since loky's processes lack `kill`."""
+    from distributed import Nanny
 
-    def kill(process: Any) -> None:
-        if process.returncode is None:
-            with suppress(ProcessLookupError):
-                os.kill(process.pid, signal.SIGKILL)
+    def end(pid: int | None) -> None:
+        if pid is not None:
+            with suppress(psutil.NoSuchProcess):
+                psutil.Process(pid).kill()
 
-    if not hasattr(Popen, "kill"):
-        Popen.kill = kill
+    class KillingNanny(Nanny):
+        async def kill(self, timeout: float = 5, reason: str = "nanny-kill") -> None:
+            timer = asyncio.get_running_loop().call_later(0.8 * timeout, end, self.pid)
+            try:
+                await super().kill(2 * timeout, reason)  # so that Dask's own kill is never due
+            finally:
+                timer.cancel()
+
+    return KillingNanny
 
 
 def _join(scheduler: str) -> Any:
