@@ -6,14 +6,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from gymnasium.spaces import Box
-from gymnasium.utils import EzPickle
+from gymnasium.utils import EzPickle, seeding
 from numpy.typing import NDArray
 from pettingzoo import ParallelEnv
 
 from flexcosim.agents.bidding.strategy import Markup, Observation
 from flexcosim.protocols.currency import TYPICAL_PRICE
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.experiments.simulation import Simulation
+from flexcosim.sims.experiments.simulation import Simulation, draw_seed
 from flexcosim.sims.results.folder import plain_scenario
 from flexcosim.sims.running.bidding import check_bidder
 from flexcosim.sims.scenario.load import Loaded
@@ -23,7 +23,10 @@ Infos: TypeAlias = dict[str, dict[str, Any]]
 
 
 class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
-    """A copy is built anew from the same arguments, and so needs its own `reset`."""
+    """Runs one simulation in each episode, and lets its players set their markups.
+
+    A copy is built anew from the same arguments, and so needs its own `reset`.
+    """
 
     observation_names = tuple(field.name for field in fields(Observation) if field.name != "time")
     render_mode = None
@@ -38,7 +41,8 @@ class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
             raise InputError(f"players must name one party or more, each once, but is {players}.")
         self.metadata = {"name": "flexcosim", "render_modes": []}
         self._scenario, self._reward = plain_scenario(loaded.scenario), reward
-        self._next_seed = loaded.scenario.seed
+        self._first_seed: int | None = loaded.scenario.seed
+        self.np_random, self.np_random_seed = seeding.np_random(self._first_seed)
         self.simulation = simulation = Simulation(self._scenario)
         simulation.check_open()
         for name in players:
@@ -61,8 +65,14 @@ class Environment(ParallelEnv, EzPickle):  # type: ignore[misc]
     def reset(
         self, seed: int | None = None, options: Mapping[str, Any] | None = None
     ) -> tuple[Vectors, Infos]:
-        seed = self._next_seed if seed is None else int(seed)
-        self.simulation, self._next_seed = Simulation(self._scenario, seed=seed), seed + 1
+        """Start an episode. A seed is the run's own, and also restarts `np_random`."""
+        chosen = self._first_seed if seed is None else int(seed)
+        self.simulation = Simulation(
+            self._scenario, seed=draw_seed(self.np_random) if chosen is None else chosen
+        )
+        if seed is not None:
+            self.np_random, self.np_random_seed = seeding.np_random(chosen)
+        self._first_seed = None
         self.agents = list(self.possible_agents)
         return self._observe(), {name: {} for name in self.agents}
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.scenario.load import Source, load_with
+from flexcosim.sims.start_method import keeping_start_method
 
 if TYPE_CHECKING:
     from flexcosim.sims.experiments.environment import Environment
@@ -21,12 +22,13 @@ def parallel_env(
     highest_markup: float | None = None,
     reward: Literal["profit", "market_profit"] = "profit",
 ) -> "Environment":
-    """A PettingZoo `ParallelEnv`, in which an episode is a run and a step is a PTU.
+    """Make a PettingZoo `ParallelEnv`, in which an episode is a run and a step is a PTU.
 
     An action is a player's markup up and down. An observation holds the numbers of its
     `Observation`, in the order of the environment's `observation_names`. `reset(seed=...)` sets
-    the run's seed, and a reset without one takes the next. The attribute `simulation` is the
-    episode's `Simulation`.
+    the run's seed and restarts the generator `np_random`, from which each later reset without a
+    seed draws one. A first reset without a seed takes the scenario's. The attribute `simulation`
+    is the episode's `Simulation`.
 
     Args:
         scenario: As for `run`, as are `scheme`, `method`, `seed` and `overrides`.
@@ -47,7 +49,8 @@ def parallel_env(
         dict_keys(['adn1'])
     """
     try:
-        from flexcosim.sims.experiments.environment import Environment
+        with keeping_start_method():
+            from flexcosim.sims.experiments.environment import Environment
     except ModuleNotFoundError as error:
         if error.name not in ("gymnasium", "pettingzoo"):
             raise

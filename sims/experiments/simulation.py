@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from datetime import datetime
 from math import nan
-from typing import Any, Self
+from typing import Any, Self, TypedDict, Unpack
 
-import mesa
+import numpy as np
 import pandas as pd
 
 from flexcosim.protocols.bus import TSO
@@ -18,6 +18,7 @@ from flexcosim.sims.report.results import Results, make_results
 from flexcosim.sims.results.holding import holding
 from flexcosim.sims.running.checkpoint import discard, open_checkpoints
 from flexcosim.sims.running.engines import check_engine
+from flexcosim.sims.running.mesa_base import DataCollector, Model
 from flexcosim.sims.running.parties import Party
 from flexcosim.sims.running.progress import with_progress
 from flexcosim.sims.running.simulate import Keeper, checked_system
@@ -28,11 +29,28 @@ from flexcosim.sims.settlement.costs import used_up
 _COLLECTED = ("price", "scheduled_mw", "award_mw", "power_mw", "profit", "market_profit")
 
 
+class _Seeding(TypedDict, total=False):
+    """The keywords that seed a run. Mesa 3.5's `batch_run` overwrites a `seed` in the signature."""
+
+    seed: int | None
+    rng: Any
+
+
+def draw_seed(rng: Any) -> int:
+    """Draw a run's seed. It is small enough to pass through a float, as in JSON or a table."""
+    return int(np.random.default_rng(rng).integers(2**53))
+
+
 class Simulation(SystemModel):
     """A run as a `mesa.Model`, in which each `step()` simulates one PTU.
 
     It takes the arguments of `run`, and gives the same results. The first step of each local day
     also runs that day's day-ahead stage.
+
+    Args:
+        seeding: `seed` as for `run`, or Mesa's `rng`. A whole number as `rng` is the seed, and
+            from a generator a seed is drawn. As in any Mesa model, `rng=None` draws a fresh one,
+            unless `seed` is given.
 
     Attributes:
         running: Whether there is a PTU left to simulate.
@@ -53,7 +71,6 @@ class Simulation(SystemModel):
         *,
         scheme: str | None = None,
         method: str | None = None,
-        seed: int | None = None,
         overrides: Mapping[str, Any] | None = None,
         out: str | os.PathLike[str] | None = None,
         resume: bool = False,
@@ -62,21 +79,27 @@ class Simulation(SystemModel):
         workers: int | None = None,
         scheduler: str | None = None,
         progress: bool = False,
+        **seeding: Unpack[_Seeding],
     ) -> None:
+        seed = _seed(seeding, overrides or {})
         check_engine(engine, workers, scheduler)
         if engine == "local" and workers not in (None, 1):
             raise InputError('one run uses several workers only under the engine "dask".')
         self._loaded = load_with(scenario, scheme, method, seed, overrides)
         self._replaces, self._progress = overwrite or resume, progress
         self._results: Results | None = None
-        self.datacollector: mesa.DataCollector | None = _collector()
+        self.datacollector: DataCollector | None = _collector()
         with ExitStack() as stack:
             self._out = None if out is None else stack.enter_context(holding(out))
+            self.step = self._on_tick  # type: ignore[method-assign]  # Mesa's clock calls this
             with blaming(self._loaded.label):
                 super().__init__(checked_system(self._loaded))
+            self._tick, self.step = self.step, self._checked_tick  # type: ignore[method-assign]
             self._parties: dict[str, Party] = {party.name: party for party in self.agents}
             self._checkpoints = open_checkpoints(self._out, resume, overwrite)
             self._keeper = Keeper(self, self._loaded, self._checkpoints)
+            for _ in range(self.done):  # the clock cannot be set, so it passes the resumed PTUs
+                self._tick()
             self.datacollector.collect(self)  # Mesa's tools expect a row for step 0
             self._cluster = ExitStack()
             if engine == "dask":
@@ -116,8 +139,6 @@ class Simulation(SystemModel):
             InputError: If the simulation has ended.
             RunError: If a party's problem has no solution. That ends the simulation.
         """
-        if not self.running:
-            raise InputError("the simulation has ended.")
         try:
             super().step()
             self._keeper.after_step()
@@ -133,6 +154,17 @@ class Simulation(SystemModel):
         """Simulate all the PTUs that are left."""
         for _ in with_progress(range(self.done, len(self.system.horizon)), "PTUs", self._progress):
             self.step()
+
+    if hasattr(Model, "run_until"):  # from Mesa 3.5
+
+        def run_until(self, end_time: float) -> None:
+            """Simulate until Mesa's `time`, which counts PTUs, is `end_time` or the run ends."""
+            self._check_running()
+            super().run_until(min(end_time, self.ptus))
+
+        def run_for(self, duration: float) -> None:
+            """Simulate `duration` PTUs, or as many as are left."""
+            self.run_until(self.time + duration)
 
     def change(self, overrides: Mapping[str, Any]) -> None:
         """Change inputs from the next PTU on. The table `changes` keeps a record.
@@ -182,6 +214,21 @@ class Simulation(SystemModel):
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _check_running(self) -> None:
+        if not self.running:
+            raise InputError("the simulation has ended.")
+
+    def _checked_tick(self) -> None:
+        """Refuse a step before Mesa's clock counts it. After an error, that clock calls nobody."""
+        self._check_running()
+        self._tick()
+
+    def _on_tick(self) -> None:
+        """Take the step that Mesa's clock has counted, unless a resumed run has it already."""
+        if self.steps > self.done:
+            self._check_running()
+            type(self).step(self)
+
     def _finish(self) -> None:
         with self:
             findings = self._keeper.findings(self._progress)
@@ -191,8 +238,20 @@ class Simulation(SystemModel):
                 discard(self._checkpoints)
 
 
-def _collector() -> mesa.DataCollector:
-    """Each row describes the PTU that has just been simulated, and is empty before the first."""
+def _seed(given: _Seeding, overrides: Mapping[str, Any]) -> int | None:
+    """Return the seed that replaces the scenario's, if there is one."""
+    for name in given.keys() - {"seed", "rng"}:
+        raise TypeError(f"Simulation() got an unexpected keyword argument {name!r}")
+    seed, rng = given.get("seed"), given.get("rng")
+    if "rng" not in given or seed is not None or "seed" in overrides:
+        if rng is not None:
+            raise InputError("both a seed and rng are given. Drop one.")
+        return seed
+    return int(rng) if isinstance(rng, int | np.integer) else draw_seed(rng)
+
+
+def _collector() -> DataCollector:
+    """Make a collector whose rows describe the PTU just simulated, and are empty before any."""
 
     def own(field: str) -> Any:
         return lambda party: (
@@ -203,8 +262,9 @@ def _collector() -> mesa.DataCollector:
         settled = model.bidding.settled
         return sum(used_up(settled.delivery).values()) if settled else nan
 
-    return mesa.DataCollector(
+    return DataCollector(
         model_reporters={
+            "seed": lambda model: model.system.scenario.seed,
             "ptu": lambda model: model.done,
             "time": lambda model: model.bidding.time(model.done - 1) if model.done else None,
             "market_price": lambda model: own("price")(model.party(TSO)),

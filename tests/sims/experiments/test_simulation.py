@@ -2,9 +2,12 @@
 
 import gc
 import re
+import subprocess
+import sys
 import weakref
 
 import mesa
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -95,6 +98,93 @@ def test_a_row_of_mesas_batch_run_describes_one_ptu():
     own = pd.DataFrame(rows).query("name == 'big' and ptu > 0")
     assert len(own) >= 5
     assert own.award_mw.tolist() == pytest.approx(own.ptu.tolist())
+
+
+def drawn(**choices):
+    """The seed and the cost of each run of `batch_run`."""
+    scenario = two_evenings()
+    scenario["tso"]["load_error"] = 0.1
+    parameters = {"scenario": [scenario], **choices.pop("parameters", {})}
+    rows = pd.DataFrame(mesa.batch_run(Simulation, parameters, display_progress=False, **choices))
+    return rows.query("name == 'big'").set_index("seed").system_cost
+
+
+def test_batch_run_gives_each_seed_its_own_run():
+    costs = drawn(parameters={"seed": [1, 2]})
+    assert (list(costs.index), costs.nunique()) == ([1, 2], 2)
+    given = {"rng": [1, 2, None, None]}
+    again = drawn(**given) if hasattr(mesa.Model, "run_until") else drawn(parameters=given)
+    pd.testing.assert_series_equal(again.iloc[:2], costs)
+    assert again.index.nunique() == 4
+
+
+def test_only_rng_draws_a_seed():
+    def seed(**given):
+        return Simulation(two_evenings(seed=9), **given).system.scenario.seed
+
+    assert seed() == seed(seed=None) == 9
+    assert seed(rng=None, overrides={"seed": 3}) == seed(rng=np.int64(3)) == 3
+    assert seed(rng=np.random.default_rng(1)) == seed(rng=np.random.default_rng(1)) != 9
+    with pytest.raises(InputError, match="both a seed and rng"):
+        seed(seed=1, rng=2)
+    with pytest.raises(TypeError, match="sead"):
+        seed(sead=1)
+
+
+def clock(simulation):
+    """Mesa 3.3 has no `time`."""
+    return {simulation.steps, getattr(simulation, "time", simulation.steps)}
+
+
+def test_mesas_clock_counts_ptus_after_a_resume_and_stops_at_the_end(tmp_path):
+    class Noting(Simulation):
+        def step(self):
+            seen.append((self.ptu, *clock(self)))
+            super().step()
+
+    seen = []
+    with Simulation(two_evenings(), out=tmp_path / "run") as cut:
+        for _ in range(4):
+            cut.step()
+    resumed = Noting(two_evenings(), out=tmp_path / "run", resume=True)
+    assert clock(resumed) == {3}
+    resumed.run_model()
+    with pytest.raises(InputError, match="has ended"):
+        resumed.step()
+    assert (seen, clock(resumed)) == ([(4, 4), (5, 5), (6, 6)], {6})
+
+
+@pytest.mark.skipif(not hasattr(mesa.Model, "run_until"), reason="it came with Mesa 3.5")
+def test_run_until_and_run_for_stop_at_the_last_ptu():
+    for method in ("run_until", "run_for"):
+        simulation = Simulation(two_evenings())
+        getattr(simulation, method)(2)
+        assert simulation.ptu == 3
+        getattr(simulation, method)(100)
+        assert (clock(simulation), simulation.results().summary["ptus"]) == ({6}, 6)
+        with pytest.raises(InputError, match="has ended"):
+            getattr(simulation, method)(100)
+
+
+def test_a_step_after_an_error_is_refused():
+    simulation = Simulation("jiang", overrides={"dsos.adn1.load_profile": 20})
+    with pytest.raises(flexcosim.RunError):
+        simulation.step()
+    with pytest.raises(InputError, match="has ended"):
+        simulation.step()
+
+
+IMPORTING = """
+import multiprocessing, flexcosim
+flexcosim.run, flexcosim.sweep
+import flexcosim.extend
+from pyomo.common.dependencies.scipy.stats import norm
+print(multiprocessing.get_start_method(allow_none=True), norm.cdf(0))
+"""
+
+
+def test_importing_leaves_the_start_method_and_scipy_as_they_were():
+    assert subprocess.check_output([sys.executable, "-c", IMPORTING], text=True) == "None 0.5\n"
 
 
 def test_results_before_the_end_have_a_report(tmp_path):

@@ -235,6 +235,20 @@ def test_the_environment_passes_pettingzoos_test_and_rewards_profit():
             env.step(actions | wrong)
 
 
+def test_copies_of_an_environment_share_no_episode_and_each_repeats_its_own():
+    env = flexcosim.parallel_env(sellers(dsos=[], aggregators=[]), ["genco"], seed=1)
+
+    def episodes(*seeds):
+        return [env.reset(seed) and env.simulation.system.scenario.seed for seed in seeds]
+
+    first, second = episodes(None, None, None), episodes(2, None, None)
+    assert (first[0], second[0], env.np_random_seed) == (1, 2, 2)
+    assert len({*first, *second}) == 6
+    assert episodes(1, None, None) == first
+    env.np_random = np.random.default_rng(2)
+    assert episodes(None) == [second[1]]
+
+
 def test_the_environment_names_its_extra(monkeypatch):
     monkeypatch.delitem(sys.modules, "flexcosim.sims.experiments.environment", raising=False)
     monkeypatch.setitem(sys.modules, "pettingzoo", None)
