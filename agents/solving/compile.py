@@ -26,7 +26,7 @@ class ModelError(AgentError):
 
 
 def compile_model(model: pyo.ConcreteModel) -> Problem:
-    """Each variable and active constraint keeps its full name, and its entries their order.
+    """Compile a model. Each variable and constraint keeps its name, and its entries their order.
 
     The objective may be linear, or have squares of single variables that make it convex. One that
     is maximised is negated. Fixed variables and mutable parameters count at their present values.
@@ -38,9 +38,8 @@ def compile_model(model: pyo.ConcreteModel) -> Problem:
                 "variables, linear constraints and an objective can be honoured"
             )
     constraints = {
-        group.name: [(member, *_linear(member)) for member in group.values() if member.active]
-        for group in model.component_objects(pyo.Constraint, active=True)
-        if not group.is_reference()
+        name: [(member, *_linear(member)) for member in members]
+        for name, members in _constraints(model)
     }
     objective = _objective(model)
     forms = [form for group in constraints.values() for _, form, _ in group]
@@ -61,8 +60,22 @@ def compile_model(model: pyo.ConcreteModel) -> Problem:
     return problem
 
 
+def _constraints(model: pyo.ConcreteModel) -> Iterator[tuple[str, list[Any]]]:
+    """Yield each active constraint once, under its own name if it can be reached by that.
+
+    As in Pyomo's own solvers, a `Reference` also brings in those of a deactivated block.
+    """
+    seen: set[int] = set()
+    groups = {id(group): group for group in model.component_objects(pyo.Constraint, active=True)}
+    for group in sorted(groups.values(), key=lambda group: group.is_reference()):
+        members = {id(m): m for m in group.values() if m.active and id(m) not in seen}
+        seen.update(members)
+        if members or not group.is_reference():
+            yield group.name, list(members.values())
+
+
 class _Columns(dict[int, int]):
-    """By the identity of a variable, since Pyomo's `==` builds an expression."""
+    """Maps the identity of a variable to its column, since Pyomo's `==` builds an expression."""
 
     def of(self, variable: Any, user: Any) -> int:
         if id(variable) not in self:
@@ -73,7 +86,7 @@ class _Columns(dict[int, int]):
 
 
 def _add_variables(problem: Problem, model: pyo.ConcreteModel, used: set[int]) -> _Columns:
-    """Those of a deactivated block count only if something that is active uses them."""
+    """Add the variables. Those of a deactivated block count only if an active part uses them."""
     columns = _Columns()
     active = {id(group) for group in model.component_objects(pyo.Var, active=True)}
     for group in model.component_objects(pyo.Var):
@@ -113,7 +126,7 @@ def _sides(part: Any) -> tuple[float, float]:
 
 
 def _linear(constraint: Any) -> tuple[Any, tuple[float, float]]:
-    """Its terms, and the bounds on their sum."""
+    """Return a constraint's terms, and the bounds on their sum."""
     lower, upper = _sides(constraint)
     form = _form(constraint, constraint.body, quadratic=False)
     if not form.is_linear():

@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from flexcosim.agents.solving.backends import Infeasible, SolveError, Stalled
+from flexcosim.agents.solving.backends import Infeasible, SolveError, Stalled, Unbounded
 from flexcosim.agents.solving.backends.conic import Clarabel
 from flexcosim.agents.solving.backends.linear import Highs
 from flexcosim.agents.solving.backends.quadratic import Piqp
+from flexcosim.agents.solving.diagnosis import falls_without_end, scaling_advice
 from flexcosim.agents.solving.problem import Problem, Solution
 
 _ROUNDING = 5e-8
 
 
 class Solver:
-    """Clarabel for cones, PIQP for a quadratic objective, otherwise HiGHS.
+    """Uses Clarabel for cones, PIQP for a quadratic objective, and otherwise HiGHS.
 
     The problem's vectors may change between solves; its matrix may not. `subject` names the
     problem in errors. `central` has PIQP solve a linear problem too: on fleets it is the faster,
@@ -26,7 +27,7 @@ class Solver:
         self._backends: dict[type, Highs | Piqp | Clarabel] = {}
 
     def solve(self) -> Solution:
-        """The optimum of the convex problem: cones relaxed, exclusive pairs free."""
+        """Find the optimum of the convex problem, with cones relaxed and exclusive pairs free."""
         problem = self.problem
         while (lazy := problem.lazy).size:
             lower, upper = problem.row_lower[lazy], problem.row_upper[lazy]
@@ -55,7 +56,10 @@ class Solver:
         except Infeasible:
             raise Infeasible(f"{self.subject} has no solution within its limits") from None
         except SolveError as error:
-            raise SolveError(f"{self.subject} could not be solved: {error}") from None
+            if falls_without_end(problem):
+                raise Unbounded(f"the cost of {self.subject} can fall without end") from None
+            advice = scaling_advice(problem)
+            raise SolveError(f"{self.subject} could not be solved: {error}{advice}") from None
 
     def _solve_with(self, kind: type[Highs | Piqp | Clarabel]) -> Solution:
         if kind not in self._backends:

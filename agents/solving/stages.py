@@ -3,7 +3,7 @@
 Since the user writes one PTU, the same equations serve a plan of any length and the plant.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
@@ -15,6 +15,7 @@ from pyomo.core import ConcreteModel, Var
 from pyomo.core.expr.relational_expr import RelationalExpression
 
 from flexcosim.agents.solving.compile import ModelError, compile_model
+from flexcosim.agents.solving.diagnosis import name_of
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.solving.solver import Solver
 from flexcosim.protocols.currency import price_unit
@@ -23,6 +24,8 @@ from flexcosim.protocols.wire import Floats, Ints
 T = TypeVar("T")
 
 _KEPT_PTUS = 3000  # a day of minutes, and as long a look-ahead
+_DROPPED = 1e-9  # HiGHS takes a coefficient up to this for 0
+_RESIDUE = 1e-14  # one below this is what rounding has left of a 0
 
 
 @dataclass(frozen=True)
@@ -83,11 +86,28 @@ def compile_with(model: ConcreteModel, extend: Callable[[], object]) -> Problem:
     for name in vars(model).keys() - before:
         if isinstance(getattr(model, name), RelationalExpression):
             raise ModelError(f'"{name}" is a bare comparison: write Constraint(expr=...)')
-    return compile_model(model)
+    problem = compile_model(model)
+    _check_coefficients(problem, given)
+    return problem
+
+
+def _check_coefficients(problem: Problem, given: Iterable[str]) -> None:
+    """Refuse a coefficient that a solver would drop, if its variable can be large."""
+    reach = np.maximum(-problem.lower, problem.upper)
+    for name in given:
+        reach[problem[name]] = 0  # it is in MW, or it repeats a variable of the user's
+    sizes = np.abs(problem.entries)
+    tiny = np.flatnonzero((sizes > _RESIDUE) & (sizes <= _DROPPED))
+    for entry in tiny[sizes[tiny] * reach[problem.entry_columns[tiny]] > 1e-6]:
+        raise ModelError(
+            f'"{name_of(problem.rows, problem.entry_rows[entry])}" multiplies '
+            f'"{name_of(problem.variables, problem.entry_columns[entry])}" by {sizes[entry]:g}, '
+            "which a solver takes for 0. Choose units in which numbers are near 1, such as MWh"
+        )
 
 
 def over_ptus(stages: Sequence[Problem], weights: ArrayLike) -> tuple[Problem, Ints]:
-    """The stages side by side, each with its costs times its weight; and the PTU of each column.
+    """Set the stages side by side, with their costs weighted, and give the PTU of each column.
 
     A name gains a first axis for the PTU. If its size is not always the same, it gains a number.
     """
@@ -125,7 +145,7 @@ def column_costs(problem: Problem, values: Floats) -> Floats:
 def nearest(
     problem: Problem, aims: Sequence[tuple[Ints, ArrayLike, ArrayLike]], subject: str
 ) -> Solution:
-    """The cheapest solution among those that come nearest to each aim in turn.
+    """Find the cheapest solution among those that come nearest to each aim in turn.
 
     An aim is some columns, their wanted values, and the weights of their absolute misses.
     """

@@ -8,7 +8,11 @@ class SolveError(AgentError):
 
 
 class Infeasible(SolveError):
-    pass
+    """No solution keeps all limits."""
+
+
+class Unbounded(SolveError):
+    """The cost can fall without end, as a check apart from the failed solve has shown."""
 
 
 class Stalled(SolveError):

@@ -71,6 +71,22 @@ def test_a_convex_piecewise_function_and_a_fixed_switch_are_linear():
     assert solved(model)["y"] == pytest.approx(2.5)
 
 
+@pytest.mark.parametrize("active", [False, True])
+def test_a_referenced_constraint_counts_once_as_it_does_in_pyomo(active):
+    model = square()
+    model.part = pyo.Block()
+    model.part.caps = pyo.Constraint([1, 2], rule=lambda _, cap: model.x <= cap)
+    model.part.caps[1].deactivate()
+    model.alias, model.again = pyo.Reference(model.part.caps), pyo.Reference(model.part.caps)
+    model.aim = pyo.Objective(expr=-model.x)
+    if not active:
+        model.part.deactivate()
+    found = solved(model)
+    pyo.SolverFactory("appsi_highs").solve(model)
+    assert found["x"] == pytest.approx(2) == model.x.value
+    assert found.duals.tolist() == pytest.approx([-1])
+
+
 def _sos(model):
     model.z = pyo.Var([1, 2], bounds=(0, 1))
     return pyo.SOSConstraint(var=model.z, sos=1)
