@@ -28,7 +28,7 @@ from flexcosim.agents.grids.extensions import (
     Quantities,
     extension_stage,
 )
-from flexcosim.agents.solving.backends import Infeasible, SolveError
+from flexcosim.agents.solving.backends import Infeasible, SolveError, Unbounded
 from flexcosim.agents.solving.compile import ModelError
 from flexcosim.agents.solving.problem import Problem
 from flexcosim.agents.solving.solver import Solver
@@ -171,5 +171,7 @@ def _needing_optimum(otherwise: str) -> Iterator[None]:
         yield
     except Infeasible:
         raise ModelError("its constraints contradict each other") from None
-    except SolveError:
+    except Unbounded:
         raise ModelError(f"its cost can fall without end{otherwise}") from None
+    except SolveError as error:
+        raise ModelError(str(error)) from None

@@ -6,6 +6,9 @@ import pytest
 
 import flexcosim
 from day_cases import hourly, lossless_feeder
+from flexcosim.agents.solving.backends import Stalled
+from flexcosim.agents.solving.backends.conic import Clarabel
+from flexcosim.agents.solving.backends.quadratic import Piqp
 from flexcosim.extend import PyomoDevice, register
 from flexcosim.sims.plant.modelled_site import ModelledSite
 from support import blocks, one_aggregator, tree_of
@@ -213,6 +216,41 @@ def test_a_faulty_model_is_refused_with_its_ptu(spoil, complaint):
     register("device", "kiln", Faulty)
     with pytest.raises(flexcosim.InputError, match=f"of works fails for .* 08:00: .*{complaint}"):
         flexcosim.run(works())
+
+
+def _joules(model, per_mwh):
+    model.heat = pyo.Var(bounds=(0, 2 * 3.6e9))
+    model.heating = pyo.Constraint(expr=per_mwh / 3.6e9 * model.heat == per_mwh * model.power_mw)
+
+
+def _spare(model, most, cost):
+    model.spare = pyo.Var(bounds=(0, most))
+    model.cost.expr += cost * model.spare
+
+
+@pytest.mark.parametrize(
+    ("spoil", "complaint"),
+    [
+        (lambda m: _spare(m, None, -1), "its cost can fall without end"),
+        (lambda m: _spare(m, 1e12, -1), r'be solved: .*bound of ".*spare" is as large as 1e\+12'),
+        (lambda m: _joules(m, 3.6e9), r'be solved: .*bound of ".*heat" is as large as 7.2e\+09'),
+        (lambda m: _joules(m, 1), 'multiplies "heat" by 2.7.*e-10, which a solver takes for 0'),
+    ],
+)
+def test_a_badly_scaled_model_is_told_from_an_unbounded_one(spoil, complaint, monkeypatch):
+    class Faulty(Kiln):
+        def define(self, model, ptu):
+            super().define(model, ptu)
+            spoil(model)
+
+    def stall(_):  # whether they really do depends on their versions
+        raise Stalled("it stalled")
+
+    for backend in (Piqp, Clarabel):
+        monkeypatch.setattr(backend, "solve", stall)
+    register("device", "kiln", Faulty)
+    with pytest.raises(flexcosim.InputError, match=f"of works fails for .*{complaint}"):
+        flexcosim.run(works(device={"parameters": {"wear": 1}}))
 
 
 def test_a_need_out_of_reach_stops_the_run_and_a_study_refuses_the_device():
