@@ -17,6 +17,7 @@ from flexcosim.protocols.wire import Floats
 from flexcosim.sims.building.devices.appliances import Appliances, Owners, make_appliances
 from flexcosim.sims.building.devices.fleets import make_fleets
 from flexcosim.sims.building.draws import Draws
+from flexcosim.sims.building.memory import check_memory
 from flexcosim.sims.building.names import check_names
 from flexcosim.sims.building.networks import make_grid
 from flexcosim.sims.building.spread import households_by_bus, spread_aggregator
@@ -141,6 +142,7 @@ class _Builder:
 
 def make_tree(scenario: Scenario, draws: Draws, direct: bool = False) -> Tree:
     """With `direct`, households that share no limit stand right under their DSO."""
+    check_memory(scenario, draws.horizon)
     weather = scenario.weather.outdoor_c
     outdoor = None if weather is None else draws.series(weather, "weather.outdoor_c", -90, 60)
     build = _Builder(draws, outdoor)

@@ -31,12 +31,18 @@ def check_sizes(scenario: Scenario, ptus: int) -> None:
             _check(key, len(operator.grid.buses), "buses in one grid", MAX_BUSES)
             _check(key, len(operator.grid.buses) * ptus, "buses times PTUs", MAX_BUS_PTUS)
     aggregators = devices = 0
-    for key, copies, each in _parts(scenario):
-        aggregators, devices = aggregators + copies, devices + copies * each
+    for key, copies, spec in _parts(scenario):
+        aggregators, devices = aggregators + copies, devices + copies * _devices(spec)
         _check(key, aggregators, "aggregators and households", MAX_AGGREGATORS)
         _check(key, devices, "devices", MAX_DEVICES)
         _check(key, devices * ptus, "devices times PTUs", MAX_DEVICE_PTUS)
     _check_depth(scenario.aggregators)
+
+
+def count_devices(scenario: Scenario, kind: str) -> int:
+    """Count the devices that all parties list under one key, such as "batteries"."""
+    parts = ((copies, spec) for key, copies, spec in _parts(scenario) if not key.startswith("fsps"))
+    return sum(copies * entry.count for copies, spec in parts for entry in getattr(spec, kind))
 
 
 def _check(key: str, count: int, what: str, limit: int) -> None:
@@ -46,18 +52,18 @@ def _check(key: str, count: int, what: str, limit: int) -> None:
         )
 
 
-def _parts(scenario: Scenario) -> Iterator[tuple[str, int, int]]:
-    """Each entry's key, how many parties it stands for, and the devices of each."""
+def _parts(scenario: Scenario) -> Iterator[tuple[str, int, Table]]:
+    """Yield each entry's key, how many parties it stands for, and the entry."""
     for key in ("aggregators", "fsps"):
         for number, spec in enumerate(getattr(scenario, key, [])):
             buses = None if getattr(spec, "spread", None) else getattr(spec, "buses", None)
-            yield f"{key}[{number}]", len(buses or [0]), _devices(spec)
+            yield f"{key}[{number}]", len(buses or [0]), spec
     for number, dso in enumerate(scenario.dsos):
         for entry, households in enumerate(dso.households):
             yield (
                 f"dsos[{number}].households[{entry}]",
                 households.count * (1 if households.spread else _buses(dso, households)),
-                _devices(households),
+                households,
             )
 
 
