@@ -4,6 +4,8 @@ import numpy as np
 
 from flexcosim.agents.bidding.strategy import Observation, Strategy
 
+_MOST_LEVELS = 1_000_000  # each is tried once first, and no run has more PTUs
+
 
 class Learner(Strategy):
     """Tries each of `levels` markups from 0 to `highest`, and then mostly the one that paid best.
@@ -16,8 +18,8 @@ class Learner(Strategy):
     ) -> None:
         if not (highest > 0 and patience > 0 and 0 < step <= 1):
             raise ValueError("highest and patience must be above 0, and step in (0, 1]")
-        if not isinstance(levels, int) or levels < 2:
-            raise ValueError("levels must be a whole number of 2 or more")
+        if not isinstance(levels, int) or not 2 <= levels <= _MOST_LEVELS:
+            raise ValueError(f"levels must be a whole number from 2 to {_MOST_LEVELS:,}")
         self._markups = np.linspace(0, highest, levels)
         self._patience, self._step = patience, step
         self._value, self._tries = np.zeros(levels), np.zeros(levels)

@@ -62,6 +62,8 @@ def naming(place: str) -> Iterator[None]:
     """Whatever a user's code raises, the error says whose code it was."""
     try:
         yield
+    except MemoryError:
+        raise  # it is the whole run's, whoever asked last
     except Exception as error:
         kind = "" if isinstance(error, ModelError) else f"{type(error).__name__}: "
         raise ModelError(f"{place}: {kind}{str(error).rstrip('.')}") from error

@@ -15,7 +15,7 @@ from flexcosim.sims.scenario.schema import Scenario
 
 
 def cost_strategy(spec: StrategySpec, key: str) -> CostStrategy:
-    """What an aggregator reports of its owners' costs. A class marks up its bids instead."""
+    """Find how an aggregator reports its owners' costs. A class marks up its bids instead."""
     function = _find(spec, key)
     if _has_memory(function):
         return truthful
@@ -28,7 +28,7 @@ def cost_strategy(spec: StrategySpec, key: str) -> CostStrategy:
 
 
 def with_memory(scenario: Scenario) -> Iterator[tuple[str, Callable[[], Strategy]]]:
-    """The key of each party whose strategy is a class, and what makes one."""
+    """Yield the key of each party whose strategy is a class, and a function that makes one."""
     groups: dict[str, Sequence[Genco | DsoSpec | AggregatorSpec]] = {
         "tso.gencos": scenario.tso.gencos if scenario.tso else [],
         "dsos": scenario.dsos,
@@ -62,5 +62,7 @@ def _find(spec: StrategySpec, key: str) -> Callable[..., Any]:
 def _make(kind: Callable[..., Strategy], spec: StrategySpec, key: str) -> Strategy:
     try:
         return kind(**spec.parameters)
+    except MemoryError:
+        raise InputError(f'{key}.parameters make "{spec.name}" too large for the memory.') from None
     except (TypeError, ValueError) as error:
         raise InputError(f'{key}.parameters do not fit "{spec.name}": {error}.') from None

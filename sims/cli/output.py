@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from flexcosim.sims.errors import InputError, RunError
+from flexcosim.sims.errors import InputError, RunError, within_memory
 from flexcosim.sims.report.cautions import cautions
 
 if TYPE_CHECKING:
@@ -84,14 +84,16 @@ def show(
 
 
 def _printable(text: str) -> str:
-    """A file may hold escape codes, which must not reach the terminal through a message."""
+    """Escape control codes, which must not get from a file to the terminal through a message."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
 @contextmanager
 def exit_codes() -> Iterator[None]:
+    """Print an error as one line, and exit with 2 for bad input or with 1 for a failed run."""
     try:
-        yield
+        with within_memory("the command stopped"):
+            yield
     except (InputError, RunError) as error:
         typer.echo(f"error: {_printable(str(error))}", err=True)
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from flexcosim.protocols.bus import TSO
-from flexcosim.sims.errors import InputError
+from flexcosim.sims.errors import InputError, within_memory
 from flexcosim.sims.experiments.audit.audit import audit as audit_run
 from flexcosim.sims.experiments.comparing import tables
 from flexcosim.sims.experiments.comparing.cases import GivenCases, checked_cases
@@ -116,7 +116,8 @@ def compare(
     named = None if cases is None else checked_cases(cases)
     crossed = {"schemes": schemes, "methods": methods, "protections": protections}
     lists = {name: listed(given, name) for name, given in crossed.items()}
-    plan = make_plan(scenario, overrides or {}, named, Choices(**lists, yardsticks=yardsticks))
+    with within_memory("checking the cases"):
+        plan = make_plan(scenario, overrides or {}, named, Choices(**lists, yardsticks=yardsticks))
     baseline = _baseline(plan, baseline)
     chosen = listed(seeds, "seeds") or [plan.blank.scenario["seed"]]
     for seed in chosen:

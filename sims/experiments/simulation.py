@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from flexcosim.protocols.bus import TSO
-from flexcosim.sims.errors import InputError
+from flexcosim.sims.building.memory import check_memory
+from flexcosim.sims.errors import InputError, within_memory
 from flexcosim.sims.keys import nearest
 from flexcosim.sims.report.results import Results, make_results
 from flexcosim.sims.results.holding import holding
@@ -89,10 +90,13 @@ class Simulation(SystemModel):
         self._replaces, self._progress = overwrite or resume, progress
         self._results: Results | None = None
         self.datacollector: DataCollector | None = _collector()
-        with ExitStack() as stack:
+        with within_memory(self._loaded.label), ExitStack() as stack:
             self._out = None if out is None else stack.enter_context(holding(out))
             self.step = self._on_tick  # type: ignore[method-assign]  # Mesa's clock calls this
             with blaming(self._loaded.label):
+                horizon = self._loaded.horizon
+                tabled = len(horizon) if out is None else max(map(len, horizon.days()))
+                check_memory(self._loaded.scenario, horizon, tabled)
                 super().__init__(checked_system(self._loaded))
             self._tick, self.step = self.step, self._checked_tick  # type: ignore[method-assign]
             self._parties: dict[str, Party] = {party.name: party for party in self.agents}
@@ -137,11 +141,13 @@ class Simulation(SystemModel):
 
         Raises:
             InputError: If the simulation has ended.
-            RunError: If a party's problem has no solution. That ends the simulation.
+            RunError: If a party's problem has no solution, or the memory runs out. That ends the
+                simulation.
         """
         try:
-            super().step()
-            self._keeper.after_step()
+            with within_memory(f"PTU {self.ptu}"):
+                super().step()
+                self._keeper.after_step()
         except BaseException:  # half a PTU cannot be taken back
             self.close()
             raise
@@ -230,7 +236,7 @@ class Simulation(SystemModel):
             type(self).step(self)
 
     def _finish(self) -> None:
-        with self:
+        with self, within_memory("gathering the results"):
             findings = self._keeper.findings(self._progress)
             self._results = make_results(self._loaded, "run", *findings)
             if self._out is not None and self._checkpoints is not None:

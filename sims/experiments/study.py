@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from flexcosim.protocols.currency import counting_in
+from flexcosim.sims.building.memory import check_memory
 from flexcosim.sims.building.prices import find_price_unit
 from flexcosim.sims.building.strategies import with_memory
-from flexcosim.sims.errors import InputError
+from flexcosim.sims.errors import InputError, within_memory
 from flexcosim.sims.experiments.studies.activation import study_activation
 from flexcosim.sims.experiments.studies.aggregation import study_aggregation
 from flexcosim.sims.experiments.studies.market import study_market
@@ -66,13 +67,16 @@ def study(
     with blaming(loaded.label):
         for key, _ in with_memory(given):
             raise InputError(f"{key}.strategy learns from its profit, which only `run` settles.")
+        if stage == "market":
+            check_memory(given, loaded.horizon, len(loaded.horizon))
     if given.uncertain:
         raise InputError(
             f"{loaded.label}: `study {stage}` simulates no surprises or outages. "
             "Take them out, or use `run`."
         )
     # Flattening a flow involves no money.
-    with counting_in(1.0 if stage == "aggregation" else find_price_unit(given, loaded.horizon)):
+    unit = 1.0 if stage == "aggregation" else find_price_unit(given, loaded.horizon)
+    with within_memory(loaded.label), counting_in(unit):
         return make_results(loaded, f"study {stage}", *_STUDIES[stage](loaded, progress))
 
 

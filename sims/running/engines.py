@@ -20,7 +20,7 @@ def check_engine(engine: str, workers: int | None, scheduler: str | None) -> Non
 
 
 def count_workers(workers: int | None) -> int:
-    """By default the cores that this process may use, which a container or a job may limit."""
+    """Check a number of workers. By default there is one for each core that this job may use."""
     if workers is None:
         import loky  # a single run never asks
 

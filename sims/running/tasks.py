@@ -15,7 +15,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import loky
 
-from flexcosim.sims.errors import FlexcosimError, RunError
+from flexcosim.sims.errors import FlexcosimError, RunError, within_memory
 from flexcosim.sims.running.cluster import dask_client
 from flexcosim.sims.running.engines import check_engine, count_workers
 from flexcosim.sims.running.registered import pack_registered, register_packed
@@ -62,7 +62,8 @@ def map_runs(
 
 def _attempt(function: Callable[[T], R], item: T) -> R | Failure:
     try:
-        return function(item)
+        with within_memory("the run"):
+            return function(item)
     except FlexcosimError as error:
         return Failure(str(error))
     except Exception as error:
@@ -84,7 +85,7 @@ def _attempt_elsewhere(
 
 
 def _in_processes(task: Callable[[T], R | Failure], items: Sequence[T], count: int) -> Outcomes[R]:
-    """A pool breaks as a whole when a process dies, so each process is a pool of its own."""
+    """Run the items in processes. Each is a pool of its own, since a death breaks a whole pool."""
     waiting = deque((at, 1) for at in range(len(items)))
     idle = [_one_process() for _ in range(count)]
     busy: dict[Future[R | Failure], tuple[Any, int, int]] = {}
@@ -109,7 +110,7 @@ def _in_processes(task: Callable[[T], R | Failure], items: Sequence[T], count: i
 
 
 def _one_process() -> Any:
-    """Unlike the standard library's, loky's processes do not run the user's script again."""
+    """Start a process of loky's, which unlike Python's own does not run the user's script again."""
     return loky.ProcessPoolExecutor(
         1, initializer=_end_with, initargs=(os.getpid(),), env=_ONE_THREAD
     )
@@ -125,7 +126,7 @@ def _submit(pool: Any, task: Callable[[T], R], item: T) -> Future[R]:
 
 
 def _end_with(parent: int) -> None:
-    """If the sweep is killed, its workers must not live on. Windows keeps no such link."""
+    """End this worker if its parent is killed. Windows keeps no link to the parent."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -139,7 +140,9 @@ def _end_with(parent: int) -> None:
 def _on_dask(
     task: Callable[[T], R | Failure], items: Sequence[T], scheduler: str | None, workers: int | None
 ) -> Outcomes[R]:
-    """Dask itself repeats the runs of a dead worker, but after a few deaths it gives up on all that
+    """Run the items as tasks on a Dask cluster.
+
+    Dask itself repeats the runs of a dead worker, but after a few deaths it gives up on all that
     were queued there. Those are tried again one at a time, so that only the culprit fails.
     """
     from distributed import KilledWorker, as_completed

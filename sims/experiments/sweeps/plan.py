@@ -11,7 +11,7 @@ import numpy as np
 
 from flexcosim.sims.building.rules import make_procedure
 from flexcosim.sims.building.system import make_feeders, make_system
-from flexcosim.sims.errors import InputError
+from flexcosim.sims.errors import InputError, within_memory
 from flexcosim.sims.experiments.run import run
 from flexcosim.sims.experiments.studies.aggregation_setups import main_setup
 from flexcosim.sims.experiments.study import check_stage, study
@@ -24,7 +24,7 @@ MOST_RUNS = 1_000_000
 
 @dataclass(frozen=True)
 class Run:
-    """Its scenario is resolved, so it needs no file, and does not change if a file does."""
+    """One run of a sweep. Its scenario is resolved, so it does not change if a file does."""
 
     values: dict[str, Any]
     seed: int
@@ -45,7 +45,7 @@ def plan_runs(
     stage: str | None,
     fixed: Mapping[str, Any],
 ) -> tuple[list[Run], Results]:
-    """The runs, with the last key and then the seed changing fastest; and results without rows."""
+    """Return the runs, in which the seed changes fastest, and results that have no rows yet."""
     if stage is not None:
         check_stage(stage)
     grid, chosen = _grid(vary, fixed), None if seeds is None else _seeds(seeds, fixed)
@@ -118,7 +118,7 @@ def _checked(
     """Load a point of the grid and build its world, where most wrong input shows."""
     try:
         loaded = load(scenario, {**fixed, **values})
-        with blaming(loaded.label):
+        with within_memory(loaded.label), blaming(loaded.label):
             _build(loaded, stage)
     except InputError as error:
         if not values:

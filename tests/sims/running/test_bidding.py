@@ -195,6 +195,15 @@ def test_an_observation_holds_nothing_of_another_party():
     [
         ({"dsos.dso.strategy": {"name": "markup", "parameters": {"factor": 2}}}, "of Strategy"),
         ({"tso.gencos.genco.strategy": {"name": "learner"}}, r"gencos\[1\].*'highest'"),
+        (
+            {
+                "dsos.dso.strategy": {
+                    "name": "learner",
+                    "parameters": {"highest": 1, "levels": 10**10},
+                }
+            },
+            r"dsos\[0\].strategy.parameters .* from 2 to 1,000,000",
+        ),
         ({"dsos.dso.strategy": {"name": "fixed", "parameters": {"up": -1}}}, "less than 0"),
         ({"dsos.dso.strategy": {"name": "fixed", "parameters": {"up": "1"}}}, "one number"),
         (
