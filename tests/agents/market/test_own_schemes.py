@@ -14,7 +14,7 @@ def manual():
     """Each example's names, after it has run."""
     found = [{"print": lambda *said: printed.append(said)} for _ in range(2)]
     printed = []
-    for code, names in zip(blocks("docs/schemes.md", "python"), found, strict=True):
+    for code, names in zip(blocks("docs/extending.md", "python")[1:3], found, strict=True):
         assert len(code.splitlines()) < 40
         exec(code, names)
     return found[0]["Cascading"], found[1]["Dual"], {name: rest for name, *rest in printed}

@@ -15,7 +15,7 @@ from support import blocks, random_market, random_tree, small_system
 
 
 def test_the_manuals_pumps_keep_their_basins_and_follow_the_price():
-    (code,) = blocks("docs/extending.md", "python")
+    code = blocks("docs/extending.md", "python")[0]
     exec(code, found := {"__name__": "__main__"})
     results = found["results"]
     hours = results.scenario["time"]["ptu_minutes"] / 60

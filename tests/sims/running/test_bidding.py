@@ -266,8 +266,8 @@ def test_the_environment_names_its_extra(monkeypatch):
 
 
 def test_the_manuals_examples_run():
-    for page in ("docs/strategies.md", "docs/simulation.md"):
-        for code in blocks(page, "python"):
-            assert len(code.splitlines()) < 40
-            exec(code, {"print": (printed := []).append})
-            assert printed
+    *_, stepping = blocks("docs/extending.md", "python")
+    for code in (*blocks("docs/strategies.md", "python"), stepping):
+        assert len(code.splitlines()) < 40
+        exec(code, {"print": (printed := []).append})
+        assert printed
