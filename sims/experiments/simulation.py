@@ -131,7 +131,7 @@ class Simulation(SystemModel):
         return self.bidding.time(self.done)
 
     def party(self, name: str) -> Party:
-        """The party of this `name`, such as "tso", a Genco, a DSO or an aggregator."""
+        """Return the party of this `name`, such as "tso", a Genco, a DSO or an aggregator."""
         if name not in self._parties:
             raise InputError(f'there is no party "{name}". {nearest(name, list(self._parties))}')
         return self._parties[name]
@@ -189,14 +189,14 @@ class Simulation(SystemModel):
         super().change(overrides)
 
     def table(self, name: str) -> pd.DataFrame:
-        """The rows so far of the table with this `name`, such as "market" or "messages"."""
+        """Return the rows so far of the table with this `name`, such as "market" or "messages"."""
         if name not in (names := self._keeper.table_names()):
             hint = nearest(name, names) if names else "Take a step first."
             raise InputError(f'there is no table "{name}" so far. {hint}')
         return self._keeper.table(name)
 
     def results(self) -> Results:
-        """The results of all PTUs so far. Before the end their summary has `unfinished`.
+        """Return the results of all PTUs so far. Before the end their summary has `unfinished`.
 
         Raises:
             InputError: Before the first step, and after a step that failed or `close`.

@@ -190,7 +190,7 @@ def _check_bare(folder: Path, name: str) -> None:
 
 
 def _member(folder: Path, name: str) -> Path:
-    """Results get sent around, so nothing in them may lead to a file outside their folder."""
+    """Find a file of some results. They get sent around, so it may not lead out of the folder."""
     _check_bare(folder, name)
     path = folder / name
     if path.exists() and not (path.is_file() and path.resolve().parent == folder.resolve()):
