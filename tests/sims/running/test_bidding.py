@@ -68,6 +68,19 @@ def test_a_dso_sets_the_price_with_its_markup_until_a_genco_is_cheaper(scheme):
     assert (seen["dso"].award_mw, seen["genco"].award_mw) == pytest.approx((0, 0.5), abs=2e-3)
 
 
+def test_a_dsos_strategy_does_not_reach_the_substations_of_its_households():
+    battery = {"power_mw": 1, "capacity_mwh": 40, "wear_cost": 2}
+    markup = {"name": "fixed", "parameters": {"up": 5}}
+    dso = lossless_feeder(households=[{"buses": [2], "batteries": [battery]}], strategy=markup)
+    scenario = sellers(need_mw=0.5, dsos=[dso], aggregators=[])
+    truthful, _ = one_ptu(scenario, overrides={"dsos.dso.strategy": {"name": "truthful"}})
+    seen, results = one_ptu(scenario)
+    assert "dso-bus2" in seen
+    assert results.tables["strategies"].party.tolist() == ["dso"]
+    assert seen["dso"].award_mw == pytest.approx(0.5, abs=0.01)
+    assert seen["dso"].price == pytest.approx(truthful["dso"].price + 5, abs=0.05)
+
+
 def test_an_aggregator_is_paid_as_it_bids():
     (truthful, before), (seen, after) = one_ptu(sellers()), one_ptu(sellers(), store=5)
     assert seen["store"].award_mw == pytest.approx(1, abs=1e-3)
@@ -182,6 +195,15 @@ def test_an_observation_holds_nothing_of_another_party():
     [
         ({"dsos.dso.strategy": {"name": "markup", "parameters": {"factor": 2}}}, "of Strategy"),
         ({"tso.gencos.genco.strategy": {"name": "learner"}}, r"gencos\[1\].*'highest'"),
+        (
+            {
+                "dsos.dso.strategy": {
+                    "name": "learner",
+                    "parameters": {"highest": 1, "levels": 10**10},
+                }
+            },
+            r"dsos\[0\].strategy.parameters .* from 2 to 1,000,000",
+        ),
         ({"dsos.dso.strategy": {"name": "fixed", "parameters": {"up": -1}}}, "less than 0"),
         ({"dsos.dso.strategy": {"name": "fixed", "parameters": {"up": "1"}}}, "one number"),
         (
@@ -222,6 +244,20 @@ def test_the_environment_passes_pettingzoos_test_and_rewards_profit():
             env.step(actions | wrong)
 
 
+def test_copies_of_an_environment_share_no_episode_and_each_repeats_its_own():
+    env = flexcosim.parallel_env(sellers(dsos=[], aggregators=[]), ["genco"], seed=1)
+
+    def episodes(*seeds):
+        return [env.reset(seed) and env.simulation.system.scenario.seed for seed in seeds]
+
+    first, second = episodes(None, None, None), episodes(2, None, None)
+    assert (first[0], second[0], env.np_random_seed) == (1, 2, 2)
+    assert len({*first, *second}) == 6
+    assert episodes(1, None, None) == first
+    env.np_random = np.random.default_rng(2)
+    assert episodes(None) == [second[1]]
+
+
 def test_the_environment_names_its_extra(monkeypatch):
     monkeypatch.delitem(sys.modules, "flexcosim.sims.experiments.environment", raising=False)
     monkeypatch.setitem(sys.modules, "pettingzoo", None)
@@ -230,8 +266,8 @@ def test_the_environment_names_its_extra(monkeypatch):
 
 
 def test_the_manuals_examples_run():
-    for page in ("docs/strategies.md", "docs/simulation.md"):
-        for code in blocks(page, "python"):
-            assert len(code.splitlines()) < 40
-            exec(code, {"print": (printed := []).append})
-            assert printed
+    *_, stepping = blocks("docs/extending.md", "python")
+    for code in (*blocks("docs/strategies.md", "python"), stepping):
+        assert len(code.splitlines()) < 40
+        exec(code, {"print": (printed := []).append})
+        assert printed
