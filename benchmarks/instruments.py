@@ -1,6 +1,6 @@
 """Tariffs, envelopes and dimming beside a market, on the example `neighbourhood`.
 
-    python benchmarks/instruments.py seeds     (the manual's table, in about twelve minutes)
+    python benchmarks/instruments.py seeds     (the manual's table, in about a quarter of an hour)
     python benchmarks/instruments.py doubts    (other settings, on three seeds)
 
 Without an argument it does nothing.
@@ -42,9 +42,12 @@ CASES = {
     "envelopes": scheme("envelopes"),
     "dimming": scheme("dimming"),
     "admm": scheme("admm"),
+    "admm within envelopes": scheme("admm", instruments=["envelopes"]),
+    "admm, then dimming": scheme("admm", instruments=["dimming"]),
     "ideal": scheme("ideal"),
 }
 LARGER = {"dsos.dso.line_limits": [{"from": 1, "to": 2, "mva": 0.16}]}
+SMALLER = {"dsos.dso.line_limits": [{"from": 1, "to": 2, "mva": 0.06}]}
 DOUBTS = {
     **{name: CASES[name] for name in ("ideal", "no tariff", "peak", "envelopes", "dimming")},
     "a band at night": tariff(time_of_use=band(1, 5, 30)),
@@ -55,6 +58,10 @@ DOUBTS = {
     "dimming without a delay": scheme("dimming", dimming={"delay_minutes": 0}),
     "dimming to 2 kW": scheme("dimming", dimming={"least_kw": 2}),
     **{f"{name} at 160 kVA": CASES[name] | LARGER for name in ("peak", "envelopes", "dimming")},
+    "admm": CASES["admm"],
+    "admm within envelopes by rating": CASES["admm within envelopes"]
+    | {"envelopes.sharing": "by-rating"},
+    **{f"{name} at 60 kVA": CASES[name] | SMALLER for name in ("admm", "admm, then dimming")},
 }
 
 

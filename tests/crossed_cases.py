@@ -78,7 +78,7 @@ def lane(seed=0):
 
 
 def choices(seed):
-    """One entry of each row. Schemes and instruments take turns, so that every pair of them comes."""
+    """One entry of each row. Schemes and instruments take turns, so every pair of them comes."""
     rng = np.random.default_rng(seed)
     drawn = {key: row[rng.integers(len(row))] for key, row in ROWS.items()}
     drawn["market.scheme"] = SCHEMES[seed % len(SCHEMES)]

@@ -4,8 +4,8 @@ import copy
 from datetime import time
 
 import numpy as np
-from fsp_cases import zone
 
+from fsp_cases import zone
 from support import random_devices, two_buses
 
 MONEY = {

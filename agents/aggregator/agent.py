@@ -90,6 +90,7 @@ class Aggregator(Agent):
     _children: tuple[str, ...]
     _strategy: CostStrategy
     _rules: AggregatorRules
+    _hours: float
     # What it takes from one day into the next.
     _dimmed_mw: float  # the limit on each charger and heat pump as the next PTU starts
     _month_peak: Floats

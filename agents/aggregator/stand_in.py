@@ -67,6 +67,7 @@ class StandIn(Agent):
     _metered: bool  # whether the DSO has envelopes or dimming
     _ahead_mwh: float  # that the virtual battery has taken beyond its usual course
     _battery: Stores
+    _periods: int  # of the day itself
     _terms: RecoveryTerms
     _state: DeviceState  # the true one, which only the follower gets
 

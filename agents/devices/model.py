@@ -17,6 +17,8 @@ from flexcosim.agents.solving.terms import add_total, price_departures
 from flexcosim.protocols.hierarchy.messages import Valuation
 from flexcosim.protocols.wire import Floats, Ints
 
+_LEAST_RANGE_MW = 1e-7
+
 
 @dataclass(frozen=True)
 class DeviceModel:
@@ -41,7 +43,10 @@ class DeviceModel:
             np.hstack([low.min_mw, stores.min_mw][: self.profiles]),
             np.hstack([low.max_mw, stores.max_mw][: self.profiles]),
         )
-        bounds = (np.tile(bound, self.profiles) for bound in (stores.min_mwh, stores.max_mwh))
+        # The solvers take a range of a tenth of a watt for none, so it can meet no need.
+        moves = ((stores.max_mw - stores.min_mw) >= _LEAST_RANGE_MW).any(axis=1, keepdims=True)
+        ends = np.where(moves, stores.min_mwh, -np.inf), np.where(moves, stores.max_mwh, np.inf)
+        bounds = (np.tile(bound, self.profiles) for bound in ends)
         energy = problem.add_variables("energy", power.shape, *bounds)
         powers, energies = np.hsplit(power, self.profiles), np.hsplit(energy, self.profiles)
         add_continuity(problem, low, powers[0], energies[0])

@@ -308,7 +308,7 @@ class Dso(Agent):
         )
         if self._instruments:
             yield from self._instruments.restrain(at, self._rules.heeds_limits)
-        dispatch.concedes = self._day_ahead.conceded or self._rules.concedes
+        dispatch.concedes = self._concedes or self._noise is not None  # noised loads prove nothing
         offered = list(at.bids.values())
         position = dispatch.open(day, now, offered, self._outlook[slot], on[0], at.range_mw)
         if self._rules.holds_schedule:
@@ -320,6 +320,10 @@ class Dso(Agent):
         merit = CostCurve.of(dispatch.resources.bids())
         yield from tell({PLANT: MeritOrderReport(edges_mw=merit.edges_mw, price=merit.price)})
         return Position(import_mw=position)
+
+    @property
+    def _concedes(self) -> bool:
+        return self._day_ahead.conceded or self._rules.concedes
 
     def _propose(self, signal: PriceSignal) -> Proposal:
         try:
@@ -367,7 +371,7 @@ class Dso(Agent):
             self._now.slot,
         )
         bids, on = list(self._at.bids.values()), self._day_ahead.on[slot]
-        true.concedes = self._rules.concedes
+        true.concedes = self._concedes
         true.open(self._day, self._true, bids, self._outlook[slot], on, self._at.range_mw)
         taken = self._true.load_mw.sum() + chosen.consumption_mw.sum() - chosen.output_mw.sum()
         true.hold(float(taken + true.losses_mw))

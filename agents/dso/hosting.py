@@ -5,6 +5,7 @@ A limit that is broken even without them may not get worse, and is left to the P
 """
 
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from flexcosim.protocols.wire import Floats, Ints
 # LinDistFlow flatters voltages and flows. With `ac_correction`, these margins allow for that.
 VOLTAGE_MARGIN_PU = 0.005
 FLOW_MARGIN = 0.03  # of a line's rating or an exchange limit
+# A plan that must use a margin spreads that over the PTUs before it breaks the limit itself.
+_MARGIN_SHARES, _BREACH_PRICES = np.array([0.5, 0.49, np.inf]), np.array([1.0, 1.1, 1.2])
 _SIDES = 32  # of a polygon that stands for a rating, and gives away at most 0.5% of it
 
 Limits = tuple[Floats, Floats, Floats]  # the effect of each aggregator, and its room down and up
@@ -35,11 +38,7 @@ class Hosting:
     ) -> None:
         """`consumption_mw` is PTU by taker, and `known` is linearised at it."""
         self._consumption_mw = consumption_mw
-        usable = 1 - FLOW_MARGIN * rules.ac_correction
-        limits = [_line_limits(feeder, known, usable), _exchange_limits(feeder, known, usable)]
-        if rules.voltage_limits:
-            limits.append(_voltage_limits(feeder, known, VOLTAGE_MARGIN_PU * rules.ac_correction))
-        effect, lower, upper = _joined(limits)
+        effect, lower, upper = _limits(feeder, known, rules.voltage_limits, rules.ac_correction)
         largest = np.abs(effect).max(axis=1, initial=0)
         kept = (largest > 1e-12) & (np.isfinite(lower) | np.isfinite(upper)).any(axis=0)
         self._within = ((lower[:, kept] <= 0) & (upper[:, kept] >= 0)).all(axis=1)
@@ -53,6 +52,8 @@ class Hosting:
         withdrawn = -consumption_mw @ self._effect.T  # the change if all were switched off
         self._lower = np.minimum(-room[0], np.maximum(withdrawn, 0))
         self._upper = np.maximum(room[1], np.minimum(withdrawn, 0))
+        self._true_limits = partial(_limits, feeder, known, rules.voltage_limits, False)
+        self._with_margins = lower[:, kept], upper[:, kept], largest[kept], kept
         self._last: tuple[Problem, Ints] | None = None
 
     def within_limits(self, binding: int, periods: int) -> bool:
@@ -72,12 +73,30 @@ class Hosting:
         room = sides * (now + np.array([self._lower, self._upper]))
         rows = problem.add_rows("feeder", room.shape, -np.inf, room)
         problem.add_terms(rows[..., None], power[:, None, :], sides[..., None] * self._effect)
-        breach = problem.add_variables("feeder_breach", (2, len(now), 1), 0, cost=breach_price)
-        problem.add_terms(rows, breach, -1)
+        widths = self._margins_mw[..., None] * _MARGIN_SHARES
+        breach = problem.add_variables(
+            "feeder_breach", widths.shape, 0, widths, breach_price * _BREACH_PRICES
+        )
+        problem.add_terms(rows[..., None], breach[:, :, None], -1)
         idle = np.isfinite(room)
         if self._last is not None:
             idle = np.isin(self._last[1], self._last[0].lazy)
         problem.lazy, self._last = np.append(problem.lazy, rows[idle]), (problem, rows)
+
+    @cached_property
+    def _margins_mw(self) -> Floats:
+        """The margin of the limit that has least room, on each side and in each PTU."""
+        lower, upper, largest, kept = self._with_margins
+        rooms = np.array([-lower, upper]) / largest
+        _, lowest, highest = self._true_limits()
+        true = np.array([-lowest[:, kept], highest[:, kept]]) / largest
+        margins = np.subtract(
+            true, rooms, out=np.zeros(rooms.shape), where=np.isfinite(true + rooms)
+        )
+        if not kept.any():
+            return np.full(rooms.shape[:2], 1.0)
+        least = np.take_along_axis(margins, rooms.argmin(axis=2)[..., None], axis=2)[..., 0]
+        return np.asarray(np.maximum(least, 1e-9))
 
     def congestion_price(self, solution: Solution) -> Floats:
         """What the limits add to the price, aggregator by PTU."""
@@ -95,6 +114,14 @@ class Hosting:
         below = np.minimum(most(-self._lower, raising), most(self._upper, lowering))
         above = np.minimum(most(self._upper, raising), most(-self._lower, lowering))
         return below, above
+
+
+def _limits(feeder: Feeder, known: Linear, voltages: bool, margins: bool) -> Limits:
+    usable = 1 - FLOW_MARGIN * margins
+    limits = [_line_limits(feeder, known, usable), _exchange_limits(feeder, known, usable)]
+    if voltages:
+        limits.append(_voltage_limits(feeder, known, VOLTAGE_MARGIN_PU * margins))
+    return _joined(limits)
 
 
 def _voltage_limits(feeder: Feeder, known: Linear, margin_pu: float) -> Limits:

@@ -23,9 +23,6 @@ from flexcosim.protocols.market.day_messages import (
 from flexcosim.protocols.market.messages import Choice, Clearing, PriceSignal, Proposal
 from flexcosim.protocols.wire import Floats
 
-_FIRM = 100.0  # times the natural penalty: it holds a DSO to its award
-_CLOSING_ROUNDS = 3  # in which a DSO's aggregators fit their offers to the award
-
 
 class Bargain:
     """One clearing. It counts the rounds, and judges whether the two sides have met."""
@@ -189,12 +186,12 @@ class DayBargain(Bargain):
         self, awarded_mw: Floats, price: Floats, rounds: int, converged: bool
     ) -> Conversation[DayClearing]:
         """A DSO keeps its last proposal and the TSO its last prices, so both answer the award."""
-        rho = _FIRM * day_admm.natural_rho(self._baseline_mw)
+        rho = day_admm.FIRM * day_admm.natural_rho(self._baseline_mw)
         firm = awarded_mw
-        for _ in range(_CLOSING_ROUNDS):
+        for _ in range(day_admm.CLOSING_ROUNDS):
             firm = yield from self._signal_dsos(price, awarded_mw, rho)
         if converged:
-            yield from self._signal_tso(price, firm, rho / _FIRM)
+            yield from self._signal_tso(price, firm, rho / day_admm.FIRM)
         else:  # its prices are then its marginal costs
             agreed = self._baseline_mw - firm
             choice = DayChoice(price=price, lower_mw=agreed, upper_mw=agreed)

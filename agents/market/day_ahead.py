@@ -30,13 +30,14 @@ _FIRM = 30.0  # times the natural penalty: an accepted profile is to be kept
 class DayRules:
     hours: float
     max_rounds: int
+    unserved_price: float
 
 
 DayMechanism: TypeAlias = Callable[[DayOpening, DayRules], Conversation[DayClearing]]
 
 
 def by_consensus(opening: DayOpening, rules: DayRules) -> Conversation[DayClearing]:
-    outcome = yield from negotiate_day(opening, rules.max_rounds)
+    outcome = yield from negotiate_day(opening, rules.max_rounds, rules.unserved_price)
     yield from _report(rules.hours * outcome.unsettled)
     return DayClearing(rounds=outcome.rounds, converged=outcome.converged)
 

@@ -78,7 +78,7 @@ def make_recipes(system: System, day: range) -> list[Recipe]:
         choices.answers is Answers.ORDERS,
     )
     grid, units = deepcopy((system.transmission.grid, system.transmission.units))
-    day_rules = DayRules(system.horizon.hours, market.day_ahead_rounds)
+    day_rules = DayRules(system.horizon.hours, market.day_ahead_rounds, market.unserved_price)
     market_rules = MarketRules(
         market.unserved_price,
         admm,

@@ -113,7 +113,9 @@ def test_a_limit_that_other_load_breaks_stops_only_those_who_would_add_to_it():
     feeder = feeder_of([(0, 1, 1e-6, 1e-6, 0.1), (0, 2, 1e-6, 1e-6, 0.1)])
     other = OtherLoad.known(np.array([0, 0.12, 0.02]), np.zeros(3))
     most, firm = np.ones((2, 1, 2)), np.array([[[0, 0]], [[0.01, 0.01]]])
-    given = share_out(Limits(feeder, Takers(np.array([1, 2]), np.zeros(2))), other, firm, most, np.ones(2))
+    given = share_out(
+        Limits(feeder, Takers(np.array([1, 2]), np.zeros(2))), other, firm, most, np.ones(2)
+    )
     assert given[:, 0] == pytest.approx(np.array([[0.22, 0.12], [0.01, 0.08]]), rel=1e-3)
 
 

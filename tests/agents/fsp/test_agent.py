@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from fsp_cases import one_fsp, random_fsp, study, unserved, zone
 
 from flexcosim.protocols.currency import counting_in
 from flexcosim.protocols.hierarchy.messages import PrognosisRequest
@@ -15,6 +14,7 @@ from flexcosim.sims.building.fsps.providers import make_providers
 from flexcosim.sims.building.prices import find_price_unit
 from flexcosim.sims.plant.fsp_site import FspSite
 from flexcosim.sims.scenario.load import load
+from fsp_cases import one_fsp, random_fsp, study, unserved, zone
 
 DISPATCH = Gate(stage=Stage.DISPATCH)
 

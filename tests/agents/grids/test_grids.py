@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandapower as pp
 import pandapower.networks
@@ -6,7 +8,7 @@ import pytest
 import flexcosim
 from flexcosim.agents.grids.dc_flow import DcFlow
 from flexcosim.agents.grids.grid import as_feeder, built_in
-from flexcosim.agents.grids.power_flow import PowerFlow, VoltageCollapse
+from flexcosim.agents.grids.power_flow import PowerFlow, Takers, VoltageCollapse
 
 
 def solve_case33bw(load_mw, load_mvar):
@@ -65,3 +67,34 @@ def test_a_load_that_the_feeder_cannot_carry_is_an_error():
     grid = as_feeder(built_in("case33bw"))
     with pytest.raises(VoltageCollapse, match=r"power flow of mine .* 37.15 MW"):
         PowerFlow(grid, "mine").flow(10 * grid.load_mw, 10 * grid.load_mvar)
+
+
+def test_the_grid_as_read_has_the_flow_of_the_reduced_feeder():
+    """One line is doubled and turned round, and two others become transformers."""
+    grid, twice = built_in("case33bw"), np.r_[np.arange(32), 3]
+    lines = {name: getattr(grid, name)[twice] for name in ("resistance_pu", "reactance_pu")}
+    lines["resistance_pu"][-1] *= 2
+    start, end, ratio = grid.line_from[twice], grid.line_to[twice], np.ones(33)
+    start[[8, 32]], end[[8, 32]], ratio[[1, 8]] = end[[8, 32]], start[[8, 32]], (0.97, 1.02)
+    shape = {"line_from": start, "line_to": end, "ratio": ratio, "rating_mva": np.full(33, 4.0)}
+    feeder = as_feeder(replace(grid, **lines, **shape))
+    assert (feeder.line_to.size, feeder.as_read.line_to.size) == (32, 33)
+    reduced, as_read = (
+        PowerFlow(feeder, "test", as_read=flag).flow(grid.load_mw, grid.load_mvar)
+        for flag in (False, True)
+    )
+    for name, values in vars(reduced).items():
+        assert getattr(as_read, name) == pytest.approx(values, abs=1e-7)
+
+
+def test_the_sensitivities_are_those_of_the_ac_flow():
+    grid = as_feeder(built_in("case33bw"))
+    physics, takers = PowerFlow(grid, "test"), Takers(np.array([17]), np.array([0.4]))
+    loads = 0.3 * np.array([[grid.load_mw], [grid.load_mvar]])
+    known = physics.linearise(*loads, takers)
+    loads[:, 0, 17] += 1e-3 * np.array([1, 0.4])
+    moved = physics.flow(*loads)
+    change = (moved.import_mw - known.flow.import_mw) / 1e-3
+    assert change - 1 == pytest.approx(known.import_factors()[0] - 1, rel=0.05)
+    squared = (moved.voltage_pu**2 - known.flow.voltage_pu**2)[0] / 1e-3
+    assert squared == pytest.approx(known.squared_voltage[:, 0], rel=0.06)

@@ -42,9 +42,10 @@ def test_paid_as_bid_a_genco_gets_the_change_in_its_cost(need):
     assert paid == pytest.approx(0.2 * ((100 + need) ** 2 - 100**2) / 4, rel=1e-6)
 
 
-def test_the_price_unit_counts_the_cost_curve():
-    loaded = load(system(1, [CURVED], 0, prices={"energy": 0}), {})
-    assert find_price_unit(loaded.scenario, loaded.horizon) == pytest.approx(40 / TYPICAL_PRICE)
+@pytest.mark.parametrize(("energy", "typical"), [(80, 80), (0, 3000 / 60)])
+def test_the_price_unit_follows_public_figures_and_no_bid(energy, typical):
+    loaded = load(system(1, [CURVED | {"bid": 900}], 0, prices={"energy": energy}), {})
+    assert find_price_unit(loaded.scenario, loaded.horizon) == typical / TYPICAL_PRICE
 
 
 def test_a_pump_that_cannot_stop_in_time_is_unserved():

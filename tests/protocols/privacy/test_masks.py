@@ -118,8 +118,8 @@ def test_the_least_group_counts_owners_and_not_their_devices(homes, speaks):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"method": "summed"}, 'masked_sums needs the method "inner" or "exact"'),
-        ({"scheme": "monolithic"}, "under the monolithic scheme all is disclosed"),
+        ({"method": "summed"}, "masked_sums cannot be combined with a method other than"),
+        ({"scheme": "monolithic"}, "cannot be combined with protections"),
     ],
 )
 def test_a_protection_that_cannot_work_is_refused(keys, message):

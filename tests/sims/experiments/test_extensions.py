@@ -208,7 +208,9 @@ def test_a_wrong_entry_and_a_setting_that_cannot_keep_it_are_refused():
     scenario = extended(town(), "dso", cap_gas)
     with pytest.raises(flexcosim.InputError, match=r'"mien", which is no extension.*mine'):
         flexcosim.run(scenario, overrides={"tso.extensions": [{"name": "mien"}]})
-    with pytest.raises(flexcosim.InputError, match=r'"mine" cannot be kept under .*load_epsilon'):
+    with pytest.raises(
+        flexcosim.InputError, match=r"extensions cannot be combined with .*load_epsilon"
+    ):
         flexcosim.run(scenario, overrides={"protections.load_epsilon": 1})
     with pytest.raises(flexcosim.InputError, match='"mine" holds only in'):
         flexcosim.study("activation", extended(two_hours(), "dso", cap_export))

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fsp_cases import random_portfolio, study, unserved
 
 import flexcosim
 from flexcosim.sims.running.simulation import SystemModel
+from fsp_cases import random_portfolio, study, unserved
 from support import every_stage, small_system
 
 SCHEMES = ["monolithic", "hierarchical", "local-first", "tso-direct", "shared-balancing"]

@@ -166,14 +166,6 @@ def test_the_plant_follows_the_model_and_not_the_setpoints():
 @pytest.mark.parametrize(
     ("changes", "complaint"),
     [
-        ({"aggregation.method": "summed"}, 'the method "summed" cannot offer'),
-        ({"aggregation.method": "grouped"}, 'the method "grouped" cannot offer'),
-        ({"market.scheme": "envelopes"}, "cannot be curtailed"),
-        ({"protections.epsilon": 1}, "protections.epsilon"),
-        (
-            {"aggregators.works.strategy": {"name": "markup", "parameters": {"factor": 2}}},
-            "strategy",
-        ),
         ({"aggregators.works.devices": [{"type": "kiln", "parameters": {"size": 1}}]}, "'size'"),
         ({"aggregators.works.devices": [{"type": "kiln", "parameters": {"wear": -1}}]}, "convex"),
         (
@@ -194,6 +186,44 @@ def test_the_plant_follows_the_model_and_not_the_setpoints():
 def test_what_cannot_be_honoured_is_refused_by_name(changes, complaint):
     with pytest.raises(flexcosim.InputError, match=f'device type "kiln" of works.*{complaint}'):
         flexcosim.run(works(), overrides=changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "other"),
+    [
+        ({"aggregation.method": "summed"}, "a method other than"),
+        ({"aggregation.method": "grouped"}, "a method other than"),
+        ({"protections.epsilon": 1}, "protections.epsilon"),
+        (
+            {"aggregators.works.strategy": {"name": "markup", "parameters": {"factor": 2}}},
+            "a strat",
+        ),
+    ],
+)
+def test_a_pair_without_meaning_is_refused_at_its_key(changes, other):
+    with pytest.raises(flexcosim.InputError, match=rf"aggregators\[0\]: a Pyomo device .* {other}"):
+        flexcosim.run(works(), overrides=changes)
+
+
+def test_it_plans_within_an_envelope():
+    keys = {"dsos.dso.line_limits": [{"from": 1, "to": 2, "mva": 0.55}]}
+    free, limited = (
+        flexcosim.run(works(), scheme=s, overrides=keys) for s in ("price-following", "envelopes")
+    )
+    assert free.summary["peak_loading"] > 1.08
+    assert limited.summary["peak_loading"] == pytest.approx(1, abs=1e-3)
+    assert limited.summary["device_violations"] == 0
+
+
+def test_in_an_outage_it_draws_nothing_and_misses_what_its_silo_lacks():
+    """Its plan is flat. The silo holds a tonne, which is worth half a MWh and lasts for an hour."""
+    outage = {"operator": "dso", "line": [1, 2], "start": 2, "ptus": 3}
+    keys = {"outages": [outage], "surprises.missed_price": 1000}
+    results = flexcosim.run(works(), scheme="uncoordinated", overrides=keys)
+    assert list(results.tables["devices"].power_mw[:4]) == pytest.approx([0.5, 0, 0, 0], abs=1e-6)
+    assert results.summary["household_missed_mwh"] == pytest.approx(1, abs=1e-5)
+    assert results.summary["cost_missed"] == pytest.approx(1000, abs=0.01)
+    assert results.summary["balance_error_mw"] < 1e-6
 
 
 @pytest.mark.parametrize(

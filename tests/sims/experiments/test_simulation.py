@@ -80,7 +80,13 @@ def test_profits_add_up_to_what_the_system_spends(stepped):
     profit = simulation.datacollector.get_agent_vars_dataframe().profit.sum()
     accounts = tables["accounts"]
     others = accounts[~accounts.account.isin(simulation.agents.get("name"))].balance.sum()
-    spent = tables["system_costs"].query("part != 'owners'").cost.sum()
+    costs = tables["system_costs"]
+    spent = costs.query("part not in ['owners', 'stored_energy']").cost.sum()
+    # An aggregator values what it stores at the day's mean price, and the system at a later one.
+    stored = costs.query("part == 'stored_energy'").set_index("ptu").cost
+    day = tables["market"].time.dt.tz_convert(simulation.system.horizon.zone).dt.date
+    known = tables["market"].set_index("ptu").energy_price.groupby(day.to_numpy()).transform("mean")
+    spent += (stored * known).sum() / simulation.system.end_price
     assert profit + others == pytest.approx(-spent, abs=1e-5)
 
 

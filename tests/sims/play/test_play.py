@@ -119,7 +119,7 @@ def test_a_game_whose_simulation_fails_goes_back_to_its_start(monkeypatch):
 
     game = Game(partial(flexcosim.Simulation, "game", overrides=SHORT))
     game.join("gas")
-    monkeypatch.setattr(PowerFlow, "solve", collapse)
+    monkeypatch.setattr(PowerFlow, "flow", collapse)
     with pytest.raises(flexcosim.RunError, match=r"ended early: .*the AC power flow"):
         game.bid(1, 0)
     assert "parties" in game.state()

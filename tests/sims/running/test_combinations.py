@@ -1,6 +1,5 @@
 """Any choice of each row runs with any of the others, or stands in the table of refusals."""
 
-
 import pytest
 
 import flexcosim

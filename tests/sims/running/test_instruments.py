@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import flexcosim
-from street_cases import EVENING, cars, drawn_kw, near, paid, run, street
 from flexcosim.sims.report.cautions import cautions
 from flexcosim.sims.results.households import gini
+from street_cases import EVENING, cars, drawn_kw, near, paid, run, street
 from support import two_buses
 
 

@@ -116,7 +116,9 @@ def test_dimming_steps_in_where_no_bid_is_left():
     """Both cars must charge all the time, through a line that bears 6.1 kW for each."""
     scenario = street([cars("a", 40), cars("b", 40)], rating_kw=12.3)
     assert run(scenario, "admm").summary["peak_loading"] == near(20 / 12.3)
-    found = run(scenario, "admm", instruments=["dimming"], dimming={"delay_minutes": 0, "least_kw": 3.2})
+    found = run(
+        scenario, "admm", instruments=["dimming"], dimming={"delay_minutes": 0, "least_kw": 3.2}
+    )
     assert drawn_kw(found, "a") == near([6.1] * 4)
     assert found.summary["grid_violations"] == 0
 
@@ -146,8 +148,15 @@ def test_devices_that_keep_their_baselines_are_limited_too():
     "protections", [{"epsilon": 1}, {"masked_sums": True}, {"least_group": 2}, {"load_epsilon": 1}]
 )
 def test_envelopes_hold_under_a_protection_and_the_open_channel_is_named(scheme, protections):
-    tree = [{"name": "top"}, cars("a", 30, parent="top"), cars("b", 30, parent="top"), cars("c", 30)]
-    found = run(street(tree, rating_kw=15), scheme, instruments=["envelopes"], protections=protections)
+    tree = [
+        {"name": "top"},
+        cars("a", 30, parent="top"),
+        cars("b", 30, parent="top"),
+        cars("c", 30),
+    ]
+    found = run(
+        street(tree, rating_kw=15), scheme, instruments=["envelopes"], protections=protections
+    )
     assert drawn_kw(found, "top").max() == near(10)
     assert drawn_kw(found, "c").max() == near(5)
     (channel,) = set(found.tables["protections"].uncovered)

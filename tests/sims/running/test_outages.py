@@ -4,9 +4,9 @@ from datetime import time
 
 import numpy as np
 import pytest
-from surprise_cases import CAR, evening
 
 import flexcosim
+from surprise_cases import CAR, evening
 
 FOLLOWS = {"tso.gencos.big.bid": 0, "tso.gencos.big.bid_follows_price": True}
 PRICES = [90, 40, 45, 80, 70, 60, 75, 90]
@@ -175,7 +175,6 @@ def test_a_committed_unit_is_out_despite_its_minimum_time_and_ramp(scheme, annou
         ({"operator": "tso", "line": [1, 2]}, "Islands of the transmission grid"),
         ({"operator": "dso", "line": [1, 1]}, "no line between buses 1 and 1"),
         ({"operator": "dso", "line": [1, 2]}, "must be announced"),
-        ({"operator": "dso", "line": [1, 2], "announced": True}, "prosumers and FSPs"),
         ({"operator": "tso", "unit": "bug"}, 'Did you mean "big"'),
         ({"operator": "dsa", "unit": "big"}, 'Did you mean "dso"'),
         ({"aggregator": "ag"}, 'Did you mean "agg"'),

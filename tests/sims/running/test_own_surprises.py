@@ -35,12 +35,17 @@ def test_an_fsp_draws_nothing_and_its_heat_is_missed():
     fsp["electric_boilers"] = [{"max_mw": 0.25, "ramp_mw": 0.1}]
     price = [60, 50, 50, 60, 60, 60, 60, 60]
     scenario = street([], price, fsps=[fsp], weather={"outdoor_c": 6}, assessment={"scenarios": 2})
-    sound, found, ideal = (run(s, n) for s, n in ((scenario, "admm"), *((cut_off(scenario), n) for n in ("admm", "ideal"))))
+    sound, found, ideal = (
+        run(s, n)
+        for s, n in ((scenario, "admm"), *((cut_off(scenario), n) for n in ("admm", "ideal")))
+    )
     lost = metered(sound, "fsp")[1:3].sum()
     assert lost > 0.05
     assert list(metered(found, "fsp")[1:3]) == list(metered(ideal, "fsp")[1:3]) == [0, 0]
     assert found.summary["cost_missed"] == pytest.approx(1000 * lost, rel=0.02)
-    indoor = [r.tables["devices"].query("kind == 'greenhouse' and ptu == 3").state for r in (found, sound)]
+    indoor = [
+        r.tables["devices"].query("kind == 'greenhouse' and ptu == 3").state for r in (found, sound)
+    ]
     assert indoor[0].item() < indoor[1].item() - 0.5
     assert ideal.summary["system_cost_bound"] < found.summary["system_cost"]
 
@@ -67,11 +72,15 @@ class Vats(Fleet):
         due, at = self.due_mwh + self.more_mwh, np.array(ptus)
         baseline = np.diff(np.clip(0.01 * (at + 1), state[0], due), prepend=state[0]) * (at < 3)
         bounds = {"max_mw": 0.01 * (at < 3), "min_mwh": due * (at >= 2), "max_mwh": due}
-        return make_envelope(1, at.size, initial_mwh=state[:, None], baseline_mw=baseline, min_mw=0.0, **bounds)
+        return make_envelope(
+            1, at.size, initial_mwh=state[:, None], baseline_mw=baseline, min_mw=0.0, **bounds
+        )
 
     def step(self, ptu, state, setpoint_mw):
         power = np.clip(setpoint_mw, 0, 0.01 * (ptu < 3))
-        return Step(power, state + power, (ptu == 2) & (state + power < self.due_mwh + self.more_mwh - 1e-6))
+        return Step(
+            power, state + power, (ptu == 2) & (state + power < self.due_mwh + self.more_mwh - 1e-6)
+        )
 
     def energy_mwh(self, state):
         return state
@@ -102,7 +111,9 @@ def test_a_users_device_counts_what_it_lacks_once(scheme):
 def test_a_users_device_counts_what_an_envelope_has_cost_it():
     scenario = vat(Vats, due_mwh=0.025)
     scenario["dsos"][0]["line_limits"][0]["mva"] = 0.006
-    assert run(scenario, "envelopes").summary["household_missed_mwh"] == pytest.approx(0.007, abs=1e-5)
+    assert run(scenario, "envelopes").summary["household_missed_mwh"] == pytest.approx(
+        0.007, abs=1e-5
+    )
 
 
 def test_a_users_device_can_bring_its_own_surprise():

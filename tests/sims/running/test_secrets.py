@@ -4,14 +4,12 @@ from collections import defaultdict
 from collections.abc import Generator
 from copy import deepcopy
 from dataclasses import asdict
-
 from unittest.mock import patch
 
 import pytest
 
-from flexcosim.agents.agent import Recipe
-
 from crossed_cases import SCHEMES, lane
+from flexcosim.agents.agent import Recipe
 from flexcosim.protocols.bus import TSO, WORLD
 from flexcosim.protocols.currency import counting_in
 from flexcosim.sims.building.recipes import make_recipes
@@ -118,7 +116,9 @@ def test_a_forecast_shows_no_other_partys_secret():
     tapes, _ = tapes_of(system_of(lane(), BOTH), 1)
     for owner, secret in SECRETS.items():
         other, _ = tapes_of(system_of(lane(), BOTH | secret), 1)
-        changed = {n for n, tape in tapes.items() if from_the_world(tape) != from_the_world(other[n])}
+        changed = {
+            n for n, tape in tapes.items() if from_the_world(tape) != from_the_world(other[n])
+        }
         assert changed <= {owner}
         assert [said for _, said in tapes[owner]] != [said for _, said in other[owner]]
 

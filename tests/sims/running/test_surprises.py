@@ -6,7 +6,6 @@ from datetime import time
 import numpy as np
 import pandas as pd
 import pytest
-from surprise_cases import ALL, CAR, evening, night
 
 import flexcosim
 from flexcosim.protocols.bus import Bus
@@ -15,6 +14,7 @@ from flexcosim.sims.building.surprises.stays import StaySurprises
 from flexcosim.sims.building.system import make_system
 from flexcosim.sims.running.simulation import SystemModel
 from flexcosim.sims.scenario.load import load
+from surprise_cases import ALL, CAR, evening, night
 
 PRICES = [90, 40, 45, 80, 70, 60, 75, 90]  # from 16:00, so that the car plans on 17:00 and 18:00
 FOLLOWS = {"tso.gencos.big.bid": 0, "tso.gencos.big.bid_follows_price": True}

@@ -7,11 +7,11 @@ from datetime import date, datetime, time
 
 import pytest
 import tomli_w
-from fsp_cases import random_portfolio
 
 import flexcosim
 from flexcosim.sims.running.simulate import prepare
 from flexcosim.sims.scenario.load import load
+from fsp_cases import random_portfolio
 from support import every_stage
 
 JUNK = [-1, 0, 1e300, 1e-300, 10**30, "", "x/y", "\0", "a.m", [], [1], {}, {"a": 1}, True, [[]]]

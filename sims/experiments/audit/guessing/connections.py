@@ -8,7 +8,7 @@ from flexcosim.sims.experiments.audit.view import View
 
 
 def plans(view: View) -> Floats | None:
-    """Each draft and then the plan that stands, by PTU of the day and of the hours after it."""
+    """Return each draft and then the plan that stands, over the day and the hours after it."""
     told = view.day_ahead("DraftPlan") + view.day_ahead("Prognosis")
     # With reserve, a plan is a band of two profiles.
     profiles = [
@@ -43,7 +43,7 @@ def needs_mwh(view: View) -> Floats:
 
 
 def battery_sizes(view: View) -> batteries.Sizes:
-    """An export limit rises to the batteries' rating, and a reading sets their power apart."""
+    """A registration bounds the batteries' rating both ways. Without one, plans and limits do."""
     if not view.counts["batteries"]:
         return np.empty(0), np.empty(0)
     terms = [body["envelope_mw"] for _, _, body in view.exchange("GridTerms")]
@@ -54,5 +54,8 @@ def battery_sizes(view: View) -> batteries.Sizes:
     told = plans(view)
     profiles = [] if told is None else list(told)
     power = max([0.0, *powers, *(-profile.min() for profile in profiles)])
+    for _, _, body in view.exchange("Registration"):
+        export, most = body["most_mw"]
+        power = min(export, most - sum(body["dimmable_mw"]))
     capacity = batteries.capacity_mwh(view, profiles)
     return batteries.split(view, "power_mw", power), batteries.split(view, "capacity_mwh", capacity)

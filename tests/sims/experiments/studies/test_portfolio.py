@@ -6,13 +6,13 @@ from datetime import time
 
 import numpy as np
 import pytest
-from fsp_cases import one_fsp, random_fsp, study, unserved, zone
 from scipy import stats
 from scipy.optimize import LinearConstraint, linprog, milp
 
 import flexcosim
 from flexcosim.agents.fsp.assessment import purchase_profile
 from flexcosim.agents.fsp.minkowski import minkowski_sum
+from fsp_cases import one_fsp, random_fsp, study, unserved, zone
 from support import ROOT
 
 BATTERY = {"power_mw": 1, "capacity_mwh": 2}
