@@ -18,7 +18,7 @@ MEMBERS = {
     "Results": "figures figure save_figure report save",
     "Simulation": "ptu ptus now step run_model party change table results close",
     "BidCurve": "without_steps",
-    "Fleet": "build envelope step energy_mwh",
+    "Fleet": "build envelope step energy_mwh as_known",
     "FlexibilityCosts": "scaled",
     "Inference": "guess score",
     "Method": "combine total",

@@ -80,8 +80,9 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
-def test_the_list_of_keys_is_current():
-    script = runpy.run_path(str(ROOT / "docs" / "make_keys.py"))
+@pytest.mark.parametrize("name", ["make_keys.py", "make_refusals.py"])
+def test_the_lists_of_keys_and_of_refusals_are_current(name):
+    script = runpy.run_path(str(ROOT / "docs" / name))
     assert script["TARGET"].read_text("utf-8") == script["render"]()
 
 

@@ -4,13 +4,14 @@ The list in docs/limits.md is made from `REFUSED`.
 """
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from flexcosim.agents.aggregation.methods import MONOLITHIC
 from flexcosim.agents.aggregation.strategies import truthful
 from flexcosim.agents.devices.modelled import modelled_among
 from flexcosim.sims.building.choices import Answers
 from flexcosim.sims.building.rules import make_procedure
+from flexcosim.sims.building.strategies import with_memory
 from flexcosim.sims.building.system import System
 from flexcosim.sims.errors import InputError
 
@@ -29,6 +30,18 @@ def _offers_bounds(system: System) -> bool:
 
 def _has_line_outage(system: System) -> bool:
     return any(spell.lines.size for spell in system.transmission.outages.spells)
+
+
+def _has_storage_tripped(system: System) -> bool:
+    return any(
+        not spell.announced and dso.network.units.operation.capacity_mwh[spell.units].any()
+        for dso in system.dsos.values()
+        for spell in dso.network.outages.spells
+    )
+
+
+def _marked_up(group: str) -> Callable[[System], list[str]]:
+    return lambda system: [key for key, _ in with_memory(system.scenario) if key.startswith(group)]
 
 
 def _nodes(has: Callable[..., object]) -> Callable[[System], list[str]]:
@@ -60,6 +73,11 @@ RESTATED = Feature(
 SELF_RUN = Feature(
     "prosumers or an FSP", _nodes(lambda n, s: n.appliances or n.name in s.providers)
 )
+FSP = Feature("an FSP as its owner", _nodes(lambda n, s: n.name in s.providers))
+MARKUP = Feature("an aggregator's markup", _marked_up("aggregators"))
+DSO_MARKUP = Feature("a DSO's markup", _marked_up("dsos"))
+STORAGE = Feature("a DSO's storage", lambda s: True)
+TRIPPED = Feature("an unannounced outage that reaches it", _has_storage_tripped)
 CONTROL_LOST = Feature(
     "an outage of that aggregator", _nodes(lambda n, _: n.surprises and n.surprises.outages)
 )
@@ -79,6 +97,14 @@ REFUSED = [
     (PYOMO, BOUNDS, "its equations cannot be stated as bounds on power and energy"),
     (PYOMO, EPSILON, "nothing bounds how much one owner's equations can change the noised figures"),
     (PYOMO, RESTATED, "its costs are equations, which that function cannot restate"),
+    (PYOMO, FSP, "an FSP assesses its portfolio on bounds of power and energy"),
+    (MARKUP, EPSILON, "it follows the true profit, and tells more than the privacy budget allows"),
+    (
+        DSO_MARKUP,
+        LOAD_NOISE,
+        "it follows the true profit, and tells more than the privacy budget allows",
+    ),
+    (STORAGE, TRIPPED, "it is planned only the day before, so that outage must be announced"),
     (DSO_EXTENSIONS, LOAD_NOISE, "a DSO that decides on noised loads cannot keep them"),
     (TSO_EXTENSIONS, LINE_OUTAGE, "they are written for the lines of the whole grid"),
     (SELF_RUN, CONTROL_LOST, "their appliances and heat networks do not run without its control"),
@@ -86,14 +112,17 @@ REFUSED = [
 
 
 def check_pairs(system: System) -> None:
-    for first, second, reason in REFUSED:
+    for first, second, _ in REFUSED:
         if (one := first.find(system)) and (other := second.find(system)):
             places = [found for found in (one, other) if isinstance(found, list)]
             for place in _in_all(places) if places else [""]:
-                at = f"{place}: " if place else ""
-                raise InputError(
-                    f"{at}{first.name} cannot be combined with {second.name}: {reason}."
-                )
+                refuse(first, second, place)
+
+
+def refuse(first: Feature, second: Feature, place: str) -> NoReturn:
+    reason = next(reason for *pair, reason in REFUSED if pair == [first, second])
+    at = f"{place}: " if place else ""
+    raise InputError(f"{at}{first.name} cannot be combined with {second.name}: {reason}.")
 
 
 def _in_all(places: list[list[str]]) -> Iterable[str]:

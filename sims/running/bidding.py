@@ -16,6 +16,7 @@ from flexcosim.agents.bidding.strategy import Observation, Strategy, checked
 from flexcosim.protocols.bus import TSO, AgentError
 from flexcosim.protocols.local.messages import DeviceForecast, Envelope, GridForecast, Markups
 from flexcosim.protocols.wire import Floats, Message
+from flexcosim.sims.building import refusals
 from flexcosim.sims.building.strategies import with_memory
 from flexcosim.sims.building.system import System
 from flexcosim.sims.errors import InputError
@@ -165,12 +166,10 @@ def check_bidder(system: System, name: str, role: str) -> None:
             f'{name} has the role "{role}", and only a Genco, a DSO or an aggregator has a markup.'
         )
     keys = system.scenario.protections
-    for key, protected in (("epsilon", "aggregator"), ("load_epsilon", "dso")):
-        if getattr(keys, key) is not None and role == protected:
-            raise InputError(
-                f"{name} cannot have a markup under protections.{key}: a markup that follows its "
-                "true profit would tell more than the privacy budget allows."
-            )
+    if role == "aggregator" and keys.epsilon is not None:
+        refusals.refuse(refusals.MARKUP, refusals.EPSILON, name)
+    if role == "dso" and keys.load_epsilon is not None:
+        refusals.refuse(refusals.DSO_MARKUP, refusals.LOAD_NOISE, name)
 
 
 def _make_strategies(system: System) -> dict[str, Strategy]:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from flexcosim.agents.devices.fleet import Fleet
-from flexcosim.agents.devices.modelled import modelled_among
 from flexcosim.agents.fsp import resources
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.building.devices.fleets import make_fleets
@@ -42,11 +41,6 @@ class Group:
 def make_groups(spec: FspSpec, key: str, draws: Draws, outdoor_c: Floats | None) -> list[Group]:
     build = _Builder(spec, key, draws)
     groups = [Group(fleet) for fleet in make_fleets(spec, spec.name, key, draws, outdoor_c)]
-    for fleet in modelled_among([group.fleet for group in groups]):
-        raise InputError(
-            f"{key}: {fleet.stages.subject} is a Pyomo model, which an FSP cannot assess. Give it "
-            "to an aggregator."
-        )
     sources = list(build.heat_sources())
     users = list(build.heat_users(sources, outdoor_c))
     groups += [*build.shiftable_loads(), *build.fuel_cells(), *sources, *users]

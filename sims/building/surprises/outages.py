@@ -92,12 +92,6 @@ def make_outages(
         else:
             hint = nearest(element, table.names)
             raise InputError(f'{key}.unit is "{element}", which is no unit of {operator}. {hint}')
-        stores = units[table.units.operation.capacity_mwh[units] > 0]
-        if stores.size and not outage.announced:
-            raise InputError(
-                f'{key} takes out "{table.names[stores[0]]}". A DSO plans its storage only the day '
-                "before, so that outage must be announced."
-            )
         spell = make_spell(outage, key, operator, element, horizon)
         spells.append(GridSpell(**vars(spell), lines=lines, buses=buses, units=units))
     outages = Outages(tuple(spells))
