@@ -32,6 +32,7 @@ def take_gencos(net: Net, draft: Draft) -> Net:
     draft.gencos = [_priced(genco, costs.get(genco.name, [[]])) for genco in gencos]
     if free := [genco.name for genco in gencos if genco.name not in costs]:
         draft.notes.append(f"Units without a cost bid 0, as in pandapower: {', '.join(free)}.")
+    draft.notes += _scaling_notes(net, {genco.name for genco in gencos})
     taken = [row.Index for row in rows(net, "sgen", controllable=0.0) if row.controllable]
     return net | {"sgen": table_of(net, "sgen").drop(taken)}
 
@@ -47,8 +48,25 @@ def _units(net: Net) -> Iterator[FileGenco]:
                 yield FileGenco(name, row.bus, row.p_mw * row.scaling, row.p_mw * row.scaling)
 
 
+def _scaling_notes(net: Net, names: set[str]) -> Iterator[str]:
+    """Says what became of `scaling`, on which pandapower's two kinds of flow disagree."""
+    for kind in ("gen", "sgen"):
+        units = rows(net, kind, scaling=1.0, controllable=float(kind == "gen"))
+        scaled = [row for row in units if row.scaling != 1 and f"{kind} {row.Index}" in names]
+        if fixed := [row.Index for row in scaled if not row.controllable]:
+            yield (
+                f"The output of {kind} {listed(fixed)} is fixed at p_mw times scaling, as in "
+                "pandapower's power flow. Its optimal power flow would leave scaling out."
+            )
+        if free := [row.Index for row in scaled if row.controllable]:
+            yield (
+                f"The scaling of {kind} {listed(free)} is not used: min_p_mw and max_p_mw hold as "
+                "they are, as in pandapower's optimal power flow."
+            )
+
+
 def _costs(net: Net) -> Iterator[tuple[str, Any]]:
-    """By unit: a list of coefficients, or a table of pieces."""
+    """Yields each unit's name and cost, which is a list of coefficients or a table of pieces."""
     for row in rows(net, "poly_cost", element=REQUIRED, et="", **dict.fromkeys(_TERMS, 0.0)):
         yield f"{row.et} {row.element}", [getattr(row, term) for term in _TERMS]
     for row in rows(net, "pwl_cost", element=REQUIRED, et="", power_type="p"):

@@ -31,6 +31,7 @@ def from_pandapower(
     for step in (
         *(reader.switches, reader.lines, reader.transformers, reader.impedances, reader.shunts),
         *(reader.sources, reader.loads, reader.renewables, reader.storage, reader.others),
+        reader.assumed_ratings,
     ):
         step()
     return reader.draft
@@ -47,7 +48,10 @@ class _Reader:
         draft.profiles = profile_table(net)
 
     def _live(self, kind: str, needed: str, zero: str = "", /, **defaults: Any) -> Iterator[Any]:
-        """The elements whose buses are in service. Columns are `needed`, or 0 if not given."""
+        """Yields the elements whose buses are in service.
+
+        The columns in `needed` must be there, and those in `zero` are 0 if they are not.
+        """
         required = needed.split()
         defaults |= dict.fromkeys(zero.split(), 0.0)
         for row in rows(self._net, kind, **dict.fromkeys(required, REQUIRED), **defaults):
@@ -153,6 +157,20 @@ class _Reader:
         rating = row.sn_mva * _usable(row)
         return Branch(row.hv_bus, row.lv_bus, series, earth, rating, high / low, row.shift_degree)
 
+    def assumed_ratings(self) -> None:
+        """Notes the branches that are limited here, but not in pandapower's optimal power flow."""
+        for kind, name, needed in (
+            ("line", "Lines", "from_bus to_bus"),
+            ("trafo", "Transformers", "hv_bus lv_bus"),
+        ):
+            branches = self._live(kind, needed, max_loading_percent=_NAN)
+            if count := sum(math.isnan(row.max_loading_percent) for row in branches):
+                self.draft.notes.append(
+                    f"{name} without max_loading_percent may carry 100% of their rating: {count}. "
+                    "pandapower's optimal power flow would not limit them. Set the operator's "
+                    "`use_ratings` to false to lift all ratings."
+                )
+
     def impedances(self) -> None:
         lopsided = []
         needed = "from_bus to_bus rft_pu xft_pu rtf_pu xtf_pu sn_mva"
@@ -181,7 +199,7 @@ class _Reader:
             self.draft.shunts[row.bus] += complex(own.p_mw, -own.q_mvar) * steps * rated**2
 
     def _tabled(self, shunt: Any) -> Any:
-        """The row of `shunt_characteristic_table` for the shunt's step."""
+        """Returns the row of `shunt_characteristic_table` for the shunt's step."""
         kind = "shunt_characteristic_table"
         found = [
             row
@@ -302,7 +320,7 @@ class _Reader:
 
 
 def _storage_limits(row: Any) -> dict[str, float]:
-    """Those that the file sets. In pandapower, positive power charges."""
+    """Returns the limits that the file sets. In pandapower, positive power charges."""
     limits = {"charge_mw": row.max_p_mw, "discharge_mw": -row.min_p_mw}
     if row.profile and not row.max_p_mw:  # SimBench writes 0, though its batteries charge
         del limits["charge_mw"]

@@ -193,3 +193,29 @@ def test_a_net_whose_units_cannot_be_taken_is_refused(tmp_path):
     pp.create_load(net, 3, 5, controllable=True)
     with pytest.raises(flexcosim.InputError, match="load 2 is controllable"):
         run_net(net, tmp_path)
+
+
+def test_what_is_assumed_of_ratings_and_scaling_is_noted(tmp_path):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 110)
+    pp.create_line_from_parameters(net, 0, 1, 1, 0, 0.4, 0, 1)
+    pp.create_load(net, 1, 50)
+    pp.create_ext_grid(net, 0, min_p_mw=0, max_p_mw=99)
+    pp.create_gen(net, 1, 8, scaling=0.5, controllable=False, min_p_mw=0, max_p_mw=8)
+    pp.create_gen(net, 1, 8, scaling=0.5, controllable=True, min_p_mw=0, max_p_mw=20)
+    pp.create_poly_cost(net, 0, "ext_grid", 40)
+
+    def read():
+        pp.to_json(net, str(tmp_path / "net.json"))
+        loaded = load(one_hour(str(tmp_path / "net.json")), {})
+        return [unit.max_mw for unit in loaded.scenario.tso.gencos], str(loaded.inputs[0]["notes"])
+
+    highest, notes = read()
+    assert highest == [99, 4, 20]
+    assert "without max_loading_percent may carry 100% of their rating: 1." in notes
+    assert "gen 0 is fixed at p_mw times scaling" in notes
+    assert "scaling of gen 1 is not used" in notes
+    pp.rundcopp(net)  # the notes say truly what pandapower does
+    assert net.res_gen.p_mw.tolist() == pytest.approx([8, 20], abs=1e-3)
+    net.line["max_loading_percent"], net.gen["scaling"] = 80.0, 1.0
+    assert not any(word in read()[1] for word in ("max_loading_percent", "scaling"))
