@@ -73,7 +73,7 @@ def render():
     sections += [
         section("A series from a file", FileSeries),
         section("A synthetic series", SyntheticSeries),
-        section("A fleet from a file (the last three keys: `evs` alone)", SessionFile),
+        section("A fleet from a file (from `columns` on: `evs` alone)", SessionFile),
         section("The `columns` of a log of sessions", SessionColumns),
     ]
     return "\n".join([HEAD, *sections])

@@ -16,7 +16,7 @@ from flexcosim.sims.keys import Table
 
 
 class ListSeries(RootModel[list[float]]):
-    """One value for each PTU of the horizon."""
+    """A list holds one value for each PTU of the horizon."""
 
     model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
 
@@ -31,6 +31,22 @@ def _check_wanted(wanted: Any) -> Any:
     return wanted
 
 
+def _check_columns(names: Any) -> Any:
+    listed = names if isinstance(names, list) else [names]
+    if not listed or not all(isinstance(name, str) for name in listed):
+        raise ValueError("must be a column's name, or a list of names")
+    return names
+
+
+def _check_mark(mark: Any) -> Any:
+    if type(mark) not in (str, int, float):
+        raise ValueError("must be text or a number")
+    return mark
+
+
+Columns: TypeAlias = Annotated[str | list[str], BeforeValidator(_check_columns)]
+
+
 class TableFile(Table):
     file: str = Field(description="A CSV or xlsx file, relative to the scenario.")
     where: dict[str, Annotated[Wanted, BeforeValidator(_check_wanted)]] = Field(
@@ -38,7 +54,8 @@ class TableFile(Table):
     )
     timezone: str | None = Field(
         None,
-        description="The time zone of time stamps without an offset; by default the scenario's.",
+        description="The time zone of time stamps without an offset, as `Europe/Oslo` or "
+        "`UTC-06:00`; by default the scenario's.",
     )
     date_order: Literal["day-first", "month-first"] | None = Field(
         None, description="`day-first` or `month-first`, if no date shows it."
@@ -49,6 +66,29 @@ class TableFile(Table):
     encoding: str | None = Field(None, description="Of a file that is not Unicode, as `cp1250`.")
     sheet: str | None = Field(
         None, description="The sheet to read, if a workbook holds several tables."
+    )
+    delimiter: Literal[",", ";", "\t", "|", " "] | None = Field(
+        None, description='What sets the columns apart. `" "` stands for any run of spaces.'
+    )
+    header_line: Annotated[int, Field(ge=0)] | None = Field(
+        None, description="The line that holds the columns' names, or 0 if there is none."
+    )
+    first_line: Annotated[int, Field(ge=1)] | None = Field(
+        None, description="The first line of values. Lines count from 1, at the top of the file."
+    )
+    last_line: Annotated[int, Field(ge=1)] | None = Field(
+        None, description="The last line of values."
+    )
+    gaps: list[Annotated[str | int | float, BeforeValidator(_check_mark)]] = Field(
+        [], description="Further marks that stand for an empty cell, as `[-999]`."
+    )
+    time_format: str | None = Field(
+        None,
+        description="How times are written, in the codes of Python's `strptime`, as "
+        "`%d%m%y %Hh%M`. A space joins the cells of several columns.",
+    )
+    year: Annotated[int, Field(ge=1800, le=2300)] | None = Field(
+        None, description="The year of dates that have none."
     )
 
 
@@ -65,8 +105,10 @@ _FILLS = ("previous", "linear", None)
 
 class FileSeries(TableFile):
     column: str | None = Field(None, description="A unique part of the value column's name.")
-    time_column: str | None = Field(
-        None, description="A unique part of the time column's name, if several columns hold times."
+    time_column: Columns | None = Field(
+        None,
+        description="A unique part of the time column's name, if several columns hold times. A "
+        "list names the columns that make up one time, such as a date and a time of day.",
     )
     stamped: Literal["start", "end"] | None = Field(
         None, description="Whether a stamp marks the `start` or the `end` of its interval."
@@ -109,8 +151,11 @@ Series: TypeAlias = Annotated[
 
 
 class SessionColumns(Table):
-    arrival: str = Field(description="The column of the date and time of plugging in.")
-    departure: str = Field(description="The column of the date and time of unplugging.")
+    arrival: Columns = Field(
+        description="The column of the date and time of plugging in, or a list of the columns "
+        "that make them up."
+    )
+    departure: Columns = Field(description="The same for unplugging.")
     expected_kwh: str = Field(description="The column of the metered energy.")
     power_kw: str | None = Field(
         None, description="The column of the largest power, if there is one."
@@ -129,3 +174,5 @@ class SessionFile(TableFile):
     first_day: date | None = Field(
         None, description="The log's day that is replayed on the horizon's first."
     )
+    energy_unit: str | None = Field(None, description="The unit of the log's energies, as `Wh`.")
+    power_unit: str | None = Field(None, description="The unit of the log's powers, as `W`.")

@@ -13,7 +13,7 @@ _NAMES_TOTAL = re.compile(r"[ck]umul|running|counter|reading|(meter|z(ä|ae?)hle
 
 
 def looks_cumulative(name: str, unit: Unit | None, values: Floats) -> bool:
-    """Values that hardly ever fall, for longer or in smaller steps than consumption does."""
+    """Tells whether values rise for longer, or in smaller steps, than consumption does."""
     if unit is not None and unit.quantity != "energy":
         return False
     known = values[~np.isnan(values)]
@@ -30,7 +30,7 @@ def looks_cumulative(name: str, unit: Unit | None, values: Floats) -> bool:
 def differences(
     path: Path, seconds: Ints, totals: Floats, notes: list[str]
 ) -> tuple[Ints, Ints, Floats]:
-    """The starts, the ends and the energy of the intervals between readings."""
+    """Returns the starts, the ends and the energy of the intervals between readings."""
     known = ~np.isnan(totals)
     if known.sum() < 2:
         raise InputError(f"{path} needs two readings, since `cumulative` is set.")

@@ -5,20 +5,36 @@ import re
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import date, datetime, timedelta, timezone, tzinfo
+from datetime import date, datetime, time, timedelta, timezone, tzinfo
 from itertools import combinations, pairwise
 from typing import Any
 
 from flexcosim.protocols.wire import Floats
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.horizon import Horizon, time_zone
-from flexcosim.sims.readers.column_units import own_unit
+from flexcosim.sims.horizon import Horizon
+from flexcosim.sims.readers.column_units import mentioned_units, own_unit
+from flexcosim.sims.readers.entries import Unsettled, either
 from flexcosim.sims.readers.keys import SessionColumns, SessionFile
 from flexcosim.sims.readers.tables.numbers import is_gap
 from flexcosim.sims.readers.tables.stamps import parse_span
-from flexcosim.sims.readers.tables.table import TextTable, bare
-from flexcosim.sims.readers.times.dates import is_day_first, read_spans, wall_time
-from flexcosim.sims.readers.times.zones import choose_zone, instants, is_utc
+from flexcosim.sims.readers.tables.table import TextTable, bare, quoted
+from flexcosim.sims.readers.times.dates import (
+    Moment,
+    date_and_time,
+    holds_times,
+    is_day_first,
+    read_moments,
+    with_stated_times,
+)
+from flexcosim.sims.readers.times.zones import (
+    Zone,
+    choose_zone,
+    given_zone,
+    instants,
+    is_utc,
+    shown_zone,
+)
+from flexcosim.sims.readers.units import find_unit
 
 _ELAADNL = {
     "arrival": "UTCTransactionStart",
@@ -65,7 +81,7 @@ class SessionLog:
 
 
 def session_columns(table: TextTable, spec: SessionFile) -> SessionColumns | None:
-    """None if the table is not a log, but has a device's keys as its columns."""
+    """Returns the log's columns, or None if the table is not a log but a list of devices."""
     names = {bare(re.sub(r"[(\[].*", "", name)) for name in table.header}
     if spec.columns is None and _ELAADNL["arrival"].casefold() in names:
         named = _ELAADNL["name"].casefold() in names
@@ -74,9 +90,11 @@ def session_columns(table: TextTable, spec: SessionFile) -> SessionColumns | Non
 
 
 def stay_columns(table: TextTable) -> list[int]:
-    """The columns of arrivals and departures, if the rows are stays and not steps of a series."""
+    """Finds the columns of arrivals and departures, if the rows are stays and not a series."""
     head = table.only(list(range(min(len(table.rows), 200))))
     timed = [column for column in range(len(head.header)) if head.kind(column) == "time"]
+    if len({head.header[column] for column in timed}) < len(timed):  # tables side by side
+        return []
     for ends in combinations(timed, 2):
         for day_first in (True, False):
             with suppress(ValueError):
@@ -100,22 +118,39 @@ def read_sessions(
     whole: TextTable, spec: SessionFile, columns: SessionColumns, zone: tzinfo, power_kw: Any = None
 ) -> SessionLog:
     """`power_kw` is the entry's own, for rows that have none."""
-    table, notes = whole.filtered(spec.where), list(whole.notes)
     if not (isinstance(power_kw, int | float) or (power_kw is None and columns.power_kw)):
-        raise InputError(
-            "sessions need a power: give power_kw as a number, or name its column in `columns`."
+        raise Unsettled(
+            "sessions need a power: give power_kw as a number, or name its column in `columns`.",
+            [{"power_kw": 11}],
         )
-    ends = [table.column(columns.arrival), table.column(columns.departure)]
-    day_first = is_day_first(whole, ends, spec.date_order)
-    arrivals, departures = (_seconds(table, column, ends, day_first, spec, zone) for column in ends)
-    energy = _kilo(table, columns.expected_kwh, "energy", notes).tolist()
+    table = whole.filtered(spec.where)
+    ends = [table.columns(columns.arrival), table.columns(columns.departure)]
+    if spec.time_format is None:
+        ends = [date_and_time(table, end) for end in ends]
+    one_date = len(ends[1]) > 1 and ends[0][0] == ends[1][0]
+    if spec.time_format is not None:
+        whole = table = with_stated_times(table, ends, spec)
+        ends = [end[-1:] for end in ends]
+    day_first = is_day_first(whole, [end[0] for end in ends], spec.date_order)
+    comings, goings = (_moments(table, end, day_first) for end in ends)
+    _check_times_of_day(table, columns, ends, [comings, goings])
+    needed = any(moment and moment.offset is None for moment in (*comings, *goings))
+    come, go = (
+        choose_zone(table, [*own[::-1], *ends[0], *ends[1]], spec.timezone, zone, needed)
+        for own in ends
+    )
+    notes = [*whole.notes, *come.notes]
+    if one_date:
+        goings = _overnight(comings, goings, notes)
+    arrivals, departures = _seconds(comings, come.info), _seconds(goings, go.info)
+    energy = _kilo(table, columns.expected_kwh, "energy", spec.energy_unit, notes).tolist()
     power = (
-        _kilo(table, columns.power_kw, "power", notes).tolist()
+        _kilo(table, columns.power_kw, "power", spec.power_unit, notes).tolist()
         if columns.power_kw
         else [math.nan] * len(energy)
     )
     names = table.names(table.column(columns.name)) if columns.name else [""] * len(energy)
-    zones = _local_zones(table, ends, spec, zone)
+    zones = _local_zones(table, comings, come, spec, zone, notes)
     sessions = [
         Session(
             " ".join(name.replace("/", "-").split()) or f"line {line}",
@@ -130,70 +165,120 @@ def read_sessions(
             names, table.lines, arrivals, departures, energy, power, zones, strict=True
         )
     ]
-    first = parse_span(table.rows[0][ends[0]])
-    unnamed = choose_zone(table, ends, spec.timezone, zone).source == "the default"
     log = _sifted(table, sessions, spec, bool(columns.name), notes)
-    return replace(log, zone_assumed=unnamed and first is not None and first[0].offset is None)
+    return replace(log, zone_assumed=needed and come.source == "the default")
+
+
+def _moments(table: TextTable, columns: list[int], day_first: bool) -> list[Moment | None]:
+    """Reads one time from each row, or None if a cell of it is empty."""
+    rows = [i for i, row in enumerate(table.rows) if not any(is_gap(row[c]) for c in columns)]
+    starts, ends = read_moments(table.only(rows), columns, day_first)
+    if ends:
+        raise table.fault(rows[0], columns[-1], "is not one date and time")
+    found = dict(zip(rows, starts, strict=True))
+    return list(map(found.get, range(len(table.rows))))
+
+
+def _check_times_of_day(
+    table: TextTable,
+    columns: SessionColumns,
+    ends: list[list[int]],
+    moments: list[list[Moment | None]],
+) -> None:
+    """Refuses dates that lack their times, also if each is written as its midnight."""
+    named, clocks = columns.model_dump(exclude_none=True), []
+    for column in range(len(table.header)):
+        span = parse_span(table.rows[0][column]) if holds_times(table, column) else None
+        clocks += [column] if span and not span[0].day else []
+    dated = [
+        len(end) == 1 and any(found) and all(m.wall.time() == time() for m in found if m)
+        for end, found in zip(ends, moments, strict=True)
+    ]
+    for key, (column, *_), only_dates in zip(("arrival", "departure"), ends, dated, strict=True):
+        written = any(re.search(r"\d:\d|\d{10}", cell) for cell in table.cells(column))
+        if only_dates and (clocks or all(dated) or not written):
+            nearest = sorted(clocks, key=lambda c: abs(c - column - 0.5))
+            pairs = (named | {key: [table.label(column), table.label(c)]} for c in nearest)
+            problem = f"has no time of day. List a date's and a time's column in columns.{key}"
+            raise table.fault(0, column, problem, ({"columns": pair} for pair in pairs))
+
+
+def _overnight(
+    comings: list[Moment | None], goings: list[Moment | None], notes: list[str]
+) -> list[Moment | None]:
+    """With one date for both ends, a departure before the arrival is on the next day."""
+    moved = [
+        go._replace(wall=go.wall + timedelta(days=1)) if come and go and go.wall < come.wall else go
+        for come, go in zip(comings, goings, strict=True)
+    ]
+    count = sum(a != b for a, b in zip(moved, goings, strict=True))
+    notes.append(
+        f"Sessions have one date, so none lasts a day. Those that end on the next: {count}."
+    )
+    return moved
 
 
 def _local_zones(
-    table: TextTable, ends: list[int], spec: SessionFile, default: tzinfo
+    table: TextTable,
+    arrivals: list[Moment | None],
+    stamped: Zone,
+    spec: SessionFile,
+    default: tzinfo,
+    notes: list[str],
 ) -> list[tzinfo]:
-    """By row. UTC tells nothing of where a log was kept, so then the scenario's zone stands in."""
-    given = None if spec.timezone is None else time_zone(spec.timezone, "its timezone")
+    """Returns the zone in which each session took place.
+
+    UTC tells nothing of that. Any other zone in the file may, or else the scenario's stands in.
+    """
+    given, offsets = given_zone(spec.timezone), [m.offset if m else None for m in arrivals]
     if given is not None and not is_utc(given):
-        return [given] * len(table.rows)
-    offsets = [span[0].offset if span else None for span in map(parse_span, table.cells(ends[0]))]
-    zone = choose_zone(table, ends, spec.timezone, default).info
-    if is_utc(zone) and spec.first_day and given is None:  # a column of zones may tell
-        zone = choose_zone(table, [], None, default).info
-    zone, local = default if is_utc(zone) else zone, any(offsets)
+        return [given] * len(offsets)
+    zone, local = stamped.info, any(offsets)
+    if is_utc(zone) or None not in offsets or stamped.source == "the default":
+        zone = default
+        if spec.first_day and given is None and not local:
+            shown = shown_zone(table, [], default, place=True)
+            zone = shown.info
+            notes += [note for note in shown.notes if note not in notes]
     return [timezone(timedelta(seconds=o)) if local and o is not None else zone for o in offsets]
 
 
-def _seconds(
-    table: TextTable,
-    column: int,
-    both: list[int],
-    day_first: bool,
-    spec: SessionFile,
-    default: tzinfo,
-) -> list[tuple[float, float]]:
-    """The earlier and the later instant that each cell can mean."""
-    zone = choose_zone(table, [column, *both], spec.timezone, default).info
-    rows = [row for row, cell in enumerate(table.cells(column)) if not is_gap(cell)]
-    seconds = [(math.nan, math.nan)] * len(table.rows)
-    spans = read_spans(table.only(rows), column)
-    if spans and all(stamp.seconds is None for stamp, _ in spans):
-        raise table.fault(rows[0], column, "has no time of day")
-    for row, (stamp, end) in zip(rows, spans, strict=True):
-        if stamp.day is None or end is not None:
-            raise table.fault(row, column, "is not one date and time")
-        early, late = instants(wall_time(table, row, column, stamp, day_first), zone, stamp.offset)
-        seconds[row] = (early, late) if early <= late else seconds[row]
-    return seconds
+def _seconds(moments: list[Moment | None], zone: tzinfo) -> list[tuple[float, float]]:
+    """Returns the earlier and the later instant that each can mean, or NaN if there is none."""
+    both = (instants(m.wall, zone, m.offset) if m else (math.nan, math.nan) for m in moments)
+    return [(early, late) if early <= late else (math.nan, math.nan) for early, late in both]
 
 
-def _kilo(table: TextTable, name: str, quantity: str, notes: list[str]) -> Floats:
-    column = table.column(name)
-    unit = own_unit(table, column)
+def _kilo(
+    table: TextTable, name: str, quantity: str, given: str | None, notes: list[str]
+) -> Floats:
+    """Reads a column in kWh or kW. Without a unit of its own, no other may be in the file."""
+    column, key, small = table.column(name), f"{quantity}_unit", "W" + "h" * (quantity == "energy")
+    what, values = f'"{table.title(column)}" of {table.path}', table.numbers(column)
+    unit = own_unit(table, column) if given is None else find_unit(f"[{given}]")
+    if given is not None and (unit is None or unit.quantity != quantity):
+        raise InputError(f'{key} is "{given}". Use a unit such as "k{small}" or "{small}".')
     if unit is None:
-        values = table.numbers(column)
+        for other, text in mentioned_units(table, column).items():
+            if other.quantity == quantity and other.factor != 1e-3 and not math.isnan(other.factor):
+                raise Unsettled(
+                    f"{what} has no unit, and the file speaks of {quoted([text])}. Set `{key}`.",
+                    either(key, (other.text.replace("VA", "W"), f"k{small}")),
+                )
         if 2 * (values > _USUAL_MOST_KW).sum() > (values > 0).sum():
-            small = "W" if quantity == "power" else "Wh"
-            raise InputError(
-                f'most values under "{table.title(column)}" of {table.path} are above '
-                f"{_USUAL_MOST_KW}, too many for k{small}. Add the unit to the column's name, "
-                f'as in "{table.header[column]} [{small}]".'
+            raise Unsettled(
+                f"most values under {what} are above {_USUAL_MOST_KW}, too many for k{small}. Set "
+                f'`{key}`, or name the column as in "{table.header[column]} [{small}]".',
+                either(key, [small]),
             )
         return values
     if unit.quantity != quantity:
         raise InputError(
-            f'"{table.title(column)}" of {table.path} is in {unit.text}, which is no {quantity}.'
+            f"{what} is in {unit.text}, which is no {quantity}. If it is, set `{key}`."
         )
     if unit.factor != 1e-3:
         notes.append(f'"{table.header[column]}" was converted from {unit.text}.')
-    return table.numbers(column) * (unit.factor / 1e-3)
+    return values * (unit.factor / 1e-3)
 
 
 def _sifted(
@@ -213,7 +298,8 @@ def _sifted(
     for flaw, found in lines.items():
         what = f"{len(found)} of {len(sessions)} sessions {flaw}, first on line {found[0]}"
         if spec.impossible == "refuse" and flaw != _REPEATED:
-            raise InputError(f'{table.path}: {what}. Set `impossible` to "cap" or "drop".')
+            message = f'{table.path}: {what}. Set `impossible` to "cap" or "drop".'
+            raise Unsettled(message, either("impossible", ("cap", "drop")))
         done = f"Their energy was cut to that, by {cut_kwh:.3g} kWh in all"
         done = done if flaw == _TOO_MUCH and capped else "They were left out"
         notes.append(f"{what}. {done}.")
@@ -225,7 +311,7 @@ def _sifted(
 def as_evs(
     log: SessionLog, horizon: Horizon, first_day: date | None, efficiency: Any
 ) -> list[dict[str, Any]]:
-    """The keys of each session that overlaps the horizon."""
+    """Returns the keys of each session that overlaps the horizon."""
     if not isinstance(efficiency, int | float):
         raise InputError("efficiency must be one number, since the sessions' energy is metered.")
     shift = horizon.local[0].date() - first_day if first_day else timedelta()
@@ -261,7 +347,7 @@ def _extent(log: SessionLog) -> str:
 
 
 def _local(seconds: float, zone: tzinfo) -> datetime:
-    """With an offset only where the wall clock alone would mean an hour earlier."""
+    """Returns a local time, with an offset only if it would otherwise mean an hour earlier."""
     moment = datetime.fromtimestamp(seconds, zone)
     return moment.replace(
         tzinfo=timezone(moment.utcoffset() or timedelta()) if moment.fold else None, fold=0

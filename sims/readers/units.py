@@ -39,6 +39,12 @@ _MULTIPLE = re.compile(
 # What follows a price per MW, if it is paid for each hour or for each row.
 _HOURLY = re.compile(r"\)? ?(?:[/.*·_ -]|per|and|pro)+ ?(?:h|hr|hour|stunde)(?![a-z])")
 _BY_ROW = re.compile(r"\)? ?(?:/|per) ?(?:isp|ptu|mtu|period|block|\d+ ?(?:min|h))")
+# The time for which an energy is stated. `hh` is half an hour.
+_FOR_A_TIME = re.compile(
+    r"wh ?(?:/|[ _]per[ _]) ?(?:(?P<minutes>\d+)[ _-]?(?:min\w*|')|(?P<day>day|d|tag|dag)"
+    r"|(?P<half>hh|half[ _-]?hour)|(?P<quarter>qh|quarter[ _-]?hour)"
+    r"|ptu|isp|mtu|interval|period)(?![a-z])"
+)
 
 
 @dataclass(frozen=True)
@@ -51,10 +57,12 @@ class Unit:
     offset: float = 0.0
     per: Literal["hour", "row", "block"] = "hour"  # of a price; a block is a row of over an hour
     implied: float = 1.0  # the part of `factor` that is easily missed, so `scale` may hold it
+    indirect: bool = False  # it stands where it may be about something else, such as a label
+    seconds: int | None = None  # for which an energy is stated, as in kWh/15min
 
 
 def find_unit(name: str) -> Unit | None:
-    """As in `Price [EUR/MWh]`, `load_kw`, `kWh` or `PriceEurPerKwh`."""
+    """Finds the unit in a name such as `Price [EUR/MWh]`, `load_kw`, `kWh` or `PriceEurPerKwh`."""
     found = _MULTIPLE.search(name)
     if found and (
         unit := find_unit("[" + re.split(r"[)\]]", name[found.end() :])[0].strip() + "]")
@@ -67,9 +75,18 @@ def find_unit(name: str) -> Unit | None:
 
 
 def _in_words(name: str) -> Unit | None:
-    name = re.sub(r"wh ?/ ?h\b", "w", name.lower())
-    name = re.sub(r"wh ?/ ?(\d+ ?min|ptu|interval|period|day|d\b)", "wh ", name)
-    return _find(_RATING.sub("", name)) or _find(name)  # `Roof 10 kW [W]` is in W
+    name = re.sub(r"(?<![/a-z])([kmg]w)[ ·.*-]?h(r|our)?s?(?= ?([)\]/]|$))", r"\1h", name.lower())
+    name = re.sub(r"wh ?/ ?h\b", "w", name)
+    span, name = _FOR_A_TIME.search(name), _FOR_A_TIME.sub("wh ", name)
+    unit = _find(_RATING.sub("", name)) or _find(name)  # `Roof 10 kW [W]` is in W
+    if not (span and unit and unit.quantity == "energy"):
+        return unit
+    minutes = span["minutes"] or {"day": 1440, "half": 30, "quarter": 15}.get(
+        span.lastgroup or "", 0
+    )
+    return replace(
+        unit, seconds=60 * int(minutes) or None, indirect=span[0].endswith(("/hh", "/qh"))
+    )
 
 
 def _find(name: str) -> Unit | None:
@@ -104,7 +121,7 @@ def _price(found: re.Match[str], factor: float) -> Unit:
 
 
 def apparent_units(name: str) -> list[Unit]:
-    """As in `Rating (kVA)`. Only a line's rating counts in these."""
+    """Finds units as in `Rating (kVA)`. Only a line's rating counts in these."""
     prefixes = re.findall(r"(?<![a-z])(?:([km])[ _]?)?va(?![a-z])", name.lower())
     return [
         Unit(_spelt(f"{prefix}w")[:-1] + "VA", "power", _PREFIXES[prefix]) for prefix in prefixes
@@ -112,7 +129,7 @@ def apparent_units(name: str) -> list[Unit]:
 
 
 def doubt(unit: Unit, values: Floats) -> str | None:
-    """Why values under this unit could be off by a factor of 100."""
+    """Says why values under this unit could be off by a factor of 100."""
     if math.isnan(unit.factor):
         return "is per kWh, but does not say whether in cents"
     if unit.text == "%" and 0 < np.abs(np.nan_to_num(values)).max() <= 2:
@@ -121,7 +138,7 @@ def doubt(unit: Unit, values: Floats) -> str | None:
 
 
 def unit_of_key(key: str) -> Unit | None:
-    """The unit in which a scenario key counts; None for a factor."""
+    """Returns the unit in which a scenario key counts, or None for a factor."""
     if key.endswith("_c"):
         return Unit("°C", "temperature")
     if key in ("mw", "mva"):  # of a line's limit
@@ -129,6 +146,16 @@ def unit_of_key(key: str) -> Unit | None:
     if re.search(r"price|bid|cost", key):
         return Unit("money/MWh", "price")
     return find_unit(key) if re.search(r"_[km]wh?$", key) else None
+
+
+def fits(unit: Unit, wanted: Unit | None) -> bool:
+    """Tells whether values in `unit` can become those of a key. None stands for a factor."""
+    if wanted is None:
+        return unit.quantity == "share"
+    return unit.quantity == wanted.quantity or (unit.quantity, wanted.quantity) == (
+        "energy",
+        "power",
+    )
 
 
 def _spelt(text: str) -> str:

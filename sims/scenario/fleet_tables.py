@@ -1,7 +1,7 @@
 """Fleets read from a table: a row is a device, and a column is one of its keys."""
 
 import re
-from datetime import UTC, datetime, time, timedelta, timezone
+from datetime import UTC, datetime, time, timedelta, timezone, tzinfo
 from difflib import get_close_matches
 from typing import Any
 
@@ -10,13 +10,19 @@ import numpy as np
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.horizon import Horizon
 from flexcosim.sims.keys import Table, nearest
-from flexcosim.sims.readers.column_units import SHARE, own_unit
+from flexcosim.sims.readers.column_units import SHARE, mentioned_units, own_unit
+from flexcosim.sims.readers.entries import offering_entries
 from flexcosim.sims.readers.keys import SessionFile, TableFile
 from flexcosim.sims.readers.sessions import as_evs, read_sessions, session_columns
 from flexcosim.sims.readers.tables.numbers import is_number
 from flexcosim.sims.readers.tables.stamps import parse_span
 from flexcosim.sims.readers.tables.table import TextTable, bare, open_table
-from flexcosim.sims.readers.times.dates import is_day_first, read_spans, wall_time
+from flexcosim.sims.readers.times.dates import (
+    is_day_first,
+    read_spans,
+    wall_time,
+    with_stated_times,
+)
 from flexcosim.sims.readers.times.zones import choose_zone
 from flexcosim.sims.readers.units import doubt, find_unit, unit_of_key
 from flexcosim.sims.scenario.devices import Ev
@@ -32,10 +38,17 @@ _TRUTH = {
 def read_fleet(
     entry: dict[str, Any], kind: type[Table], horizon: Horizon
 ) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    """The devices in the entry's `file`, and how it was read.
+    """Returns the devices in the entry's `file`, and how it was read.
 
     The entry's other keys fill in what a row leaves empty.
     """
+    with offering_entries(entry):
+        return _read_fleet(entry, kind, horizon)
+
+
+def _read_fleet(
+    entry: dict[str, Any], kind: type[Table], horizon: Horizon
+) -> tuple[list[dict[str, Any]], dict[str, Any]]:
     form = SessionFile if kind is Ev else TableFile
     spec = validated(form, {key: entry[key] for key in entry if key in form.model_fields})
     shared = {key: value for key, value in entry.items() if key not in form.model_fields}
@@ -55,13 +68,13 @@ def read_fleet(
         for ev in evs:
             validated(kind, ev)
         return evs, record | log.counts | {"in_horizon": len(evs), "notes": log.notes}
-    for key in entry.keys() & {"impossible", "first_day"}:
+    for key in entry.keys() & {"impossible", "first_day", "energy_unit", "power_unit"}:
         raise InputError(f"{key} is for a log of sessions. Name the log's columns in `columns`.")
-    return read_devices(table, spec, kind, shared), record | {"notes": table.notes}
+    return read_devices(table, spec, kind, shared, horizon.zone), record | {"notes": table.notes}
 
 
 def read_devices(
-    whole: TextTable, spec: TableFile, kind: type[Table], shared: dict[str, Any]
+    whole: TextTable, spec: TableFile, kind: type[Table], shared: dict[str, Any], zone: tzinfo
 ) -> list[dict[str, Any]]:
     if not whole.named:
         raise InputError(f"{whole.path} has no header: add a first line of column names.")
@@ -72,7 +85,7 @@ def read_devices(
         )
     keys = _keys(table, kind, [table.column(name) for name in spec.where])
     _check_total(table, [column for column, key in keys.items() if re.search("_[km]wh?$", key)])
-    columns = [_values(table, column, key, kind, spec) for column, key in keys.items()]
+    columns = [_values(table, column, key, kind, spec, zone) for column, key in keys.items()]
     devices = [
         shared
         | {k: value for k, value in zip(keys.values(), row, strict=True) if value is not None}
@@ -134,12 +147,12 @@ def _is_remark(table: TextTable, column: int) -> bool:
 
 
 def _values(
-    table: TextTable, column: int, key: str, kind: type[Table], spec: TableFile
+    table: TextTable, column: int, key: str, kind: type[Table], spec: TableFile, zone: tzinfo
 ) -> list[Any]:
     if key == "name":
         return [" ".join(cell.split()) or None for cell in table.names(column)]
     if key in ("arrival", "departure"):
-        return _times(table, column, spec)
+        return _times(table, column, spec, zone)
     if kind.model_fields[key].annotation is bool:
         for row, cell in enumerate(table.cells(column)):
             if cell and cell.casefold() not in _TRUTH:
@@ -155,11 +168,18 @@ def _values(
 
 
 def _factor(table: TextTable, column: int, key: str) -> float:
-    """From a unit in brackets or in a row of units, to the key's own."""
+    """Returns the factor from a unit in brackets or in a row of units to the key's own."""
     brackets = re.search(r"[(\[].*", table.title(column))
     unit, wanted = brackets and find_unit(brackets[0]), unit_of_key(key)
     if own_unit(table, column) == SHARE:
         unit = SHARE
+    if brackets and wanted and not unit and "_per_" not in key:
+        for other, text in mentioned_units(table.with_columns([column]), 0).items():
+            if text == table.title(column) and other.factor != wanted.factor:
+                raise InputError(
+                    f'{table.path}: "{text}" has a unit that is not converted to {key}. Give the '
+                    f'values in a unit such as "[{wanted.text}]".'
+                )
     if not unit or ("_per_" in key and unit != SHARE):
         return 1.0
     if reason := doubt(unit, table.numbers(column)):
@@ -175,9 +195,14 @@ def _factor(table: TextTable, column: int, key: str) -> float:
     return unit.factor / (wanted.factor if wanted else 1)
 
 
-def _times(table: TextTable, column: int, spec: TableFile) -> list[time | datetime | None]:
+def _times(
+    table: TextTable, column: int, spec: TableFile, default: tzinfo
+) -> list[time | datetime | None]:
+    if spec.time_format is not None:
+        table = with_stated_times(table, [[column]], spec)
     day_first = is_day_first(table, list(range(len(table.header))), spec.date_order)
-    zone = choose_zone(table, [column], spec.timezone, UTC)
+    zone = choose_zone(table, [column], spec.timezone, default)
+    table.notes.extend(note for note in zone.notes if note not in table.notes)
     stated = zone.source != "the default"
     times: list[time | datetime | None] = []
     numbered = [row for row, cell in enumerate(table.cells(column)) if is_number(cell)]

@@ -11,11 +11,15 @@ from flexcosim.protocols.wire import Floats, Ints
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.horizon import Horizon
 from flexcosim.sims.readers.column_units import SHARE
+from flexcosim.sims.readers.entries import Unsettled, either, offering_entries
 from flexcosim.sims.readers.keys import FileSeries
 from flexcosim.sims.readers.running_totals import looks_cumulative
 from flexcosim.sims.readers.tables.table import quoted
 from flexcosim.sims.readers.timeline import Timeline, read_timeline
-from flexcosim.sims.readers.units import Unit, doubt, find_unit, unit_of_key
+from flexcosim.sims.readers.units import Unit, doubt, find_unit, fits, unit_of_key
+
+_MOST_DEGREES = 90
+_USUAL_UNITS = {"power": ["kW", "kWh"], "price": ["ct/kWh", "EUR/kWh"], "temperature": ["°F", "K"]}
 
 
 def read_series(
@@ -25,24 +29,36 @@ def read_series(
 
     PTUs past the run are included as far as the file goes on without a gap.
     """
-    line = read_timeline(spec, horizon.zone, int(horizon.step.total_seconds()))
-    _check_where(line, horizon, spec)
-    if key == "mva":
-        line = replace(line, units=line.units or line.apparent)
-    line, run = _in_unit(line, spec, unit_of_key(key)), horizon.simulated
-    values = _resample(line, replace(horizon, starts=horizon.starts[:run], beyond=0), spec.fill)
-    if record is not None:
-        record |= {"column": line.column, "time_column": line.time_column, "notes": line.notes}
-        record |= {"timezone": line.zone} if line.zone else {}
-    with np.errstate(over="ignore"):
-        values = spec.scale * values
-    for ptu in np.flatnonzero(np.abs(values) > 90)[:1].tolist() if key == "outdoor_c" else ():
-        raise InputError(
-            f"{line.path} gives {values[ptu]:g} °C for {horizon.describe(ptu)}. Set `unit` or "
-            "`scale`, or empty the cell if it marks a gap."
+    with offering_entries(spec.model_dump(exclude_defaults=True)), np.errstate(over="ignore"):
+        read = read_timeline(spec, horizon.zone, int(horizon.step.total_seconds()))
+        _check_where(read, horizon, spec)
+        if key == "mva" and read.apparent and all(unit.indirect for unit in read.units):
+            read = replace(read, units=read.apparent)
+        line = _in_unit(read, spec, unit_of_key(key))
+        run = replace(horizon, starts=horizon.starts[: horizon.simulated], beyond=0)
+        if key == "outdoor_c":
+            line = _as_weather(line, read.values, run, spec)
+        values = np.append(_resample(line, run, spec.fill), _beyond(line, horizon))
+        if record is not None:
+            record |= {"column": line.column, "time_column": line.time_column, "notes": line.notes}
+            record |= {"timezone": line.zone} if line.zone else {}
+        return spec.scale * values
+
+
+def _as_weather(line: Timeline, written: Floats, run: Horizon, spec: FileSeries) -> Timeline:
+    """Refuses an impossible temperature within the run. Outside the run it becomes a gap."""
+    degrees, step = spec.scale * line.values, int(run.step.total_seconds())
+    wrong = np.abs(degrees) > _MOST_DEGREES
+    within = (line.ends > run.first_second) & (line.starts < run.first_second + len(run) * step)
+    for row in np.flatnonzero(wrong & within)[:1].tolist():
+        ptu, mark = max(int(line.starts[row] - run.first_second) // step, 0), float(written[row])
+        gap = {"gaps": [*spec.gaps, mark], "fill": "linear" if spec.fill is None else spec.fill}
+        raise Unsettled(
+            f"{line.path} gives {degrees[row]:g} °C for {run.describe(ptu)}. Set `unit` or "
+            "`scale`, or set `gaps` if it marks a gap.",
+            [gap] if f"{abs(mark):g}".startswith("99") else either("unit", ("K", "°F", "0.1 °C")),
         )
-    with np.errstate(over="ignore"):
-        return np.append(values, spec.scale * _beyond(line, horizon))
+    return replace(line, values=np.where(wrong, np.nan, line.values))
 
 
 def _beyond(line: Timeline, horizon: Horizon) -> Floats:
@@ -70,21 +86,32 @@ def _check_where(line: Timeline, horizon: Horizon, spec: FileSeries) -> None:
 
 def _check_total(line: Timeline, spec: FileSeries, unit: Unit | None, wanted: Unit | None) -> None:
     if spec.cumulative and (unit is None or unit.quantity != "energy"):
-        raise InputError(
+        raise Unsettled(
             f'"{line.column}" of {line.path} is `cumulative`, so it must be an energy. Set `unit`, '
-            'as in "kWh".'
+            'as in "kWh".',
+            either("unit", ("kWh", "Wh", "MWh")),
         )
     could_be = spec.cumulative is None and (wanted is None or wanted.quantity == "power")
     if could_be and looks_cumulative(line.column, unit, line.values):
-        raise InputError(
+        raise Unsettled(
             f'"{line.column}" of {line.path} keeps rising, as a meter\'s running total does. Set '
-            "`cumulative` to true if it is one, or to false if each value stands for its own row."
+            "`cumulative` to true if it is one, or to false if each value stands for its own row.",
+            either("cumulative", (True, False)),
         )
 
 
-def _per_hour(line: Timeline, unit: Unit, wanted: Unit | None) -> Floats:
-    """What turns an amount for a whole row into one for an hour."""
+def _per_hour(line: Timeline, unit: Unit, spec: FileSeries, wanted: Unit | None) -> Floats:
+    """Returns the factors that turn an amount for a whole row into one for an hour."""
     rows_an_hour = 3600 / (line.ends - line.starts)
+    if unit.seconds and not np.isclose(np.median(line.ends - line.starts), unit.seconds, 0.05):
+        rate = f"{unit.text}/{unit.seconds // 60}min"
+        if spec.unit is None:
+            raise Unsettled(
+                f'"{line.column}" of {line.path} is in {rate}, but its rows have another length. '
+                "Set `unit` to that rate, or to the energy of a row.",
+                either("unit", (rate, unit.text)),
+            )
+        rows_an_hour = np.full(line.values.size, 3600 / unit.seconds)
     if unit.quantity == "energy" and (wanted is None or wanted.quantity == "power"):
         return rows_an_hour
     if unit.per == "hour" or wanted is None or (rows_an_hour == 1).all():
@@ -102,16 +129,20 @@ def _in_unit(line: Timeline, spec: FileSeries, wanted: Unit | None) -> Timeline:
     unit = _unit(line, spec, wanted)
     _check_total(line, spec, unit, wanted)
     if line.unread_factor and spec.unit is None and spec.scale == 1:
-        raise InputError(
+        raise Unsettled(
             f'{line.path} says {quoted([line.unread_factor])}, so "{line.column}" may need a '
-            'factor. Set `scale` to what one count is worth, or set `unit`, as in "0.1 °C".'
+            'factor. Set `scale` to what one count is worth, or set `unit`, as in "0.1 °C".',
+            either("scale", (0.1, 10)),
         )
     if unit is None:
         return line
     if (spec.unit is None or math.isnan(unit.factor)) and (reason := doubt(unit, line.values)):
         options = '"%", or "" for shares' if unit.quantity == "share" else '"ct/kWh" or "EUR/kWh"'
-        raise InputError(f'"{line.column}" of {line.path} {reason}. Set `unit` to {options}.')
-    factor, offset = _per_hour(line, unit, wanted), 0.0
+        raise Unsettled(
+            f'"{line.column}" of {line.path} {reason}. Set `unit` to {options}.',
+            either("unit", ("%", "") if unit.quantity == "share" else ("ct/kWh", "EUR/kWh")),
+        )
+    factor, offset = _per_hour(line, unit, spec, wanted), 0.0
     implied = factor[0] if unit.quantity == "price" else 1.0
     if wanted is not None or unit.quantity == "share":
         factor *= unit.factor / (wanted.factor if wanted else 1)
@@ -123,18 +154,18 @@ def _in_unit(line: Timeline, spec: FileSeries, wanted: Unit | None) -> Timeline:
         doubled = [
             part for part in (factor[0], implied, unit.factor) if math.isclose(spec.scale, part)
         ]
-        if doubled and implied != 1 and not offset:
+        if doubled and (implied != 1 or unit.indirect) and not offset:
             factor = factor / spec.scale
             line.notes.append(f"scale = {spec.scale:g} is taken as part of the conversion.")
-        elif doubled or implied != 1:
-            raise InputError(
+        elif doubled or implied != 1 or unit.indirect:
+            raise Unsettled(
                 f'"{line.column}" is converted from {unit.text} to {target}, and scale = '
                 f"{spec.scale:g} {'would' if doubled else 'may'} do that again. Remove `scale`, or "
-                "confirm it by setting `unit`."
+                "confirm it by setting `unit`.",
+                [{"scale": None}, {"unit": unit.text}, {"unit": ""}],
             )
     line.notes.append(f"Values were converted from {unit.text} to {target}.")
-    with np.errstate(over="ignore"):
-        return replace(line, values=line.values * factor + offset)
+    return replace(line, values=line.values * factor + offset)
 
 
 def _unit(line: Timeline, spec: FileSeries, wanted: Unit | None) -> Unit | None:
@@ -146,9 +177,7 @@ def _unit(line: Timeline, spec: FileSeries, wanted: Unit | None) -> Unit | None:
             f'unit is "{spec.unit}", which is not known. Use one such as "kW", "MWh" or "ct/kWh", '
             'or "" to take the values as they are.'
         )
-    if unit is None or wanted is None or unit.quantity == wanted.quantity:
-        return unit
-    if (unit.quantity, wanted.quantity) == ("energy", "power"):
+    if unit is None or wanted is None or fits(unit, wanted):
         return unit
     if spec.unit is None and line.column.casefold() == "mw":  # CAISO's name for any value
         return None
@@ -159,17 +188,40 @@ def _unit(line: Timeline, spec: FileSeries, wanted: Unit | None) -> Unit | None:
 
 
 def _stated(line: Timeline, spec: FileSeries, wanted: Unit | None) -> Unit | None:
-    """Of several units, none is taken; but one that would change the values must be ruled out."""
-    if len(line.units) == 1:
-        return line.units[0]
-    kinds = {wanted.quantity, "energy" if wanted.quantity == "power" else ""} if wanted else set()
-    fitting = (unit for unit in line.units if unit.quantity in kinds)
-    if wanted and spec.scale == 1 and any(u.factor != wanted.factor or u.offset for u in fitting):
-        raise InputError(
-            f"{line.path} speaks of {', '.join(unit.text for unit in line.units)}, which leaves "
-            f'the unit of "{line.column}" open. Set `unit`.'
+    """Returns the one unit that the file states for the column, if it states one.
+
+    Otherwise the values are taken as they are, but only if no unit anywhere in the file would
+    change them, or if `scale` is that very change.
+    """
+    units = [unit for unit in line.units if not unit.indirect or fits(unit, wanted)]
+    if len(units) == 1:
+        return units[0]
+    shown = {unit: unit.text for unit in units} | line.mentions
+    factors = {u: _factor(line, u, wanted) for u in shown if fits(u, wanted)}
+    rivals = [unit for unit, factor in factors.items() if factor != 1 or unit.offset]
+    if spec.scale != 1:  # it makes a factor of anything, and may convert what is not known here
+        in_scale = wanted is None or any(math.isclose(spec.scale, factors[u]) for u in rivals)
+        rivals = [unit for unit in rivals if not (in_scale or math.isnan(unit.factor))]
+    if rivals and (wanted or (np.abs(line.values) > 2).any()):
+        names = [unit.text for unit in (*units, *rivals) if fits(unit, wanted)]
+        known = [u.text for u in factors if not math.isnan(u.factor) and find_unit(f"[{u.text}]")]
+        raise Unsettled(
+            f"{line.path} speaks of {', '.join(dict.fromkeys(names))}, as in "
+            f'{quoted([shown[rivals[0]]])}, which leaves the unit of "{line.column}" open. Set '
+            '`unit`, or set it to "" to take the values as they are.',
+            either("unit", [*(known or _USUAL_UNITS[rivals[0].quantity])[:3], ""]),
         )
+    if factors or (wanted.quantity == "power" if wanted else line.units):
+        taken = f"to be in {wanted.text}" if wanted else "as they are"
+        then = " after `scale`" * (spec.scale != 1)
+        line.notes.append(f'No unit was read for "{line.column}". Values are taken {taken}{then}.')
     return None
+
+
+def _factor(line: Timeline, unit: Unit, wanted: Unit | None) -> float:
+    """Returns what the first row would be multiplied by, were it in this unit."""
+    hours = (line.ends[0] - line.starts[0]) / 3600 if unit.quantity == "energy" else 1
+    return float(unit.factor / (wanted.factor if wanted else 1) / hours)
 
 
 def _resample(line: Timeline, horizon: Horizon, fill: str | float | None) -> Floats:
@@ -193,15 +245,16 @@ def _resample(line: Timeline, horizon: Horizon, fill: str | float | None) -> Flo
         remedy = ' Set `fill` to "previous", "linear" or a number.' * bool(
             inside[piece] and fill is None
         )
-        raise InputError(
+        raise Unsettled(
             f"{line.path} does not cover the horizon: it has no value for "
-            f"{horizon.describe(int(ptu[piece]))}. It runs from {first} to {last}.{remedy}"
+            f"{horizon.describe(int(ptu[piece]))}. It runs from {first} to {last}.{remedy}",
+            either("fill", ("previous", "linear")) if remedy else (),
         )
     return np.bincount(ptu, values * (np.diff(cuts) / step)).astype(np.float64)
 
 
 def _filling(line: Timeline, seconds: Ints, fill: str | float) -> Floats:
-    """NaN where there is no value to fill from."""
+    """Returns the values for these moments, with NaN where there is none to fill from."""
     known = ~np.isnan(line.values)
     if not isinstance(fill, str) or not known.any():
         return np.full(seconds.size, np.nan if isinstance(fill, str) else fill)

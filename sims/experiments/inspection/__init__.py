@@ -13,8 +13,8 @@ from flexcosim.sims.experiments.inspection.findings import Inspection
 from flexcosim.sims.experiments.inspection.grids import inspect_built_in, inspect_grid
 from flexcosim.sims.experiments.inspection.tables import inspect_table
 from flexcosim.sims.readers.grids.tables import OTHER_GRID_FORMATS, GridSource, as_source
-from flexcosim.sims.readers.keys import Wanted
-from flexcosim.sims.readers.tables.table import read_table
+from flexcosim.sims.readers.keys import TableFile, Wanted
+from flexcosim.sims.readers.tables.table import open_table
 from flexcosim.sims.readers.times.dates import holds_times
 from flexcosim.sims.scenario.overrides import apply_override
 from flexcosim.sims.validation import validated
@@ -72,7 +72,7 @@ def inspect(
 
 def _is_table(name: str) -> bool:
     with suppress(InputError):
-        table = read_table(Path(name))
+        table = open_table(TableFile(file=name))
         return any(holds_times(table, column) for column in range(len(table.header)))
     return False
 

@@ -10,6 +10,7 @@ from flexcosim.protocols.wire import Floats, Ints
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.experiments.inspection.findings import Inspection, utc_text
 from flexcosim.sims.keys import Table
+from flexcosim.sims.readers.entries import offering_entries
 from flexcosim.sims.readers.keys import FileSeries, SessionColumns, SessionFile, TableFile
 from flexcosim.sims.readers.running_totals import looks_cumulative
 from flexcosim.sims.readers.sessions import read_sessions, session_columns, stay_columns
@@ -25,6 +26,11 @@ _ASSUMED = "Its times name no zone, and were read as UTC. A scenario reads them 
 
 
 def inspect_table(keys: dict[str, Any]) -> Inspection:
+    with offering_entries({"file": keys["file"], **keys}):
+        return _inspect(dict(keys))
+
+
+def _inspect(keys: dict[str, Any]) -> Inspection:
     common = validated(TableFile, _own(keys, TableFile))
     table = open_table(common)
     if "column" not in keys:
@@ -129,7 +135,7 @@ def _sessions(
 
 
 def _fleet_kind(table: TextTable) -> str | None:
-    """The list of devices of which the table has at least two keys, and the most."""
+    """Finds the list of devices of which the table has the most keys, if that is two or more."""
     fits = {
         key: len(
             {key_of(name, kind) for name in table.header} & kind.model_fields.keys() - {"price"}
@@ -141,7 +147,7 @@ def _fleet_kind(table: TextTable) -> str | None:
 
 
 def _fleet(table: TextTable, spec: TableFile, key: str, shared: dict[str, Any]) -> Inspection:
-    devices = read_devices(table, spec, FLEET_KEYS[key], shared)
+    devices = read_devices(table, spec, FLEET_KEYS[key], shared, UTC)
     summary = {
         "kind": "fleet",
         "list": "pv or loads" if key == "pv" else key,

@@ -7,7 +7,7 @@ import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from decimal import Decimal
 from itertools import islice
@@ -15,6 +15,8 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from flexcosim.sims.errors import InputError
+from flexcosim.sims.readers.entries import Unsettled, either
+from flexcosim.sims.readers.keys import TableFile
 from flexcosim.sims.readers.tables.numbers import is_gap, is_number
 from flexcosim.sims.readers.tables.stamps import parse_span
 from flexcosim.sims.readers.tables.text import check_size, decode, read_bytes, unicode_encoding
@@ -46,6 +48,7 @@ class Cells:
     rows: list[Row]  # without the empty ones
     delimiter: str  # empty for a workbook
     notes: list[str] = field(default_factory=list)
+    asides: list[list[str]] = field(default_factory=list)  # a workbook's text outside these rows
 
 
 def kind_of(cell: str) -> Kind:
@@ -54,11 +57,12 @@ def kind_of(cell: str) -> Kind:
     return "number" if is_number(cell) else "time" if parse_span(cell) else "text"
 
 
-def read_cells(path: Path, encoding: str | None, sheet: str | None) -> Cells:
+def read_cells(spec: TableFile) -> Cells:
     """The content tells the format, whatever the file's name."""
+    path, encoding, sheet = Path(spec.file), spec.encoding, spec.sheet
     raw = read_bytes(path)
     if raw.startswith(b"PK\x03\x04"):
-        return _workbook(raw, path, sheet)
+        return _workbook(raw, path, spec)
     for start, what in _OTHER_FORMATS.items():
         if raw.startswith(start):
             raise InputError(f"{path} is {what}.")
@@ -73,18 +77,28 @@ def read_cells(path: Path, encoding: str | None, sheet: str | None) -> Cells:
     text = decode(raw, path, chosen or "cp1252", 'Set `encoding`, as in "cp1250".')
     if re.match(r"\s*<(!doctype|html|\?xml)", text[:200], re.IGNORECASE):
         raise InputError(f"{path} is a web page or XML, not a table. Download it as CSV or xlsx.")
-    cells = _delimited(unicodedata.normalize("NFC", text), path)
+    cells = _delimited(unicodedata.normalize("NFC", text), path, spec.delimiter)
     if chosen is None:
         cells.notes.append(GUESSED_CODE_PAGE)
     return cells
 
 
-def _delimited(text: str, path: Path) -> Cells:
+def _delimited(text: str, path: Path, delimiter: str | None) -> Cells:
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
-        delimiter, text = declared[1], text[declared.end() :]
-    else:
-        delimiter = max("\t;,|", key=lambda mark: _fit(text[:100_000], mark, path))
+        delimiter, text = delimiter or declared[1], text[declared.end() :]
+    if delimiter is None:
+        fits = {mark: _fit(text[:100_000], mark, path) for mark in "\t;,|"}
+        delimiter = max(fits, key=fits.__getitem__)
+        if not fits[delimiter][1] and _is_spaced(text):
+            return Cells(list(_split(text, " ", path)), " ", ["Spaces set its columns apart."])
     return Cells(list(_split(text, delimiter, path)), delimiter)
+
+
+def _is_spaced(text: str) -> bool:
+    """Tells whether most lines are several numbers or times with spaces between them."""
+    lines = [line.strip() for line in text[:100_000].split("\n")[:400] if line.strip()]
+    rows = (line.split() for line in lines if kind_of(line) == "text")
+    return 2 * sum(sum(kind_of(c) in ("number", "time") for c in r) > 1 for r in rows) > len(lines)
 
 
 def _fit(text: str, delimiter: str, path: Path) -> tuple[bool, int]:
@@ -107,6 +121,8 @@ def _split(text: str, delimiter: str, path: Path) -> Iterator[Row]:
     def parse(source: str) -> Any:
         return csv.reader(io.StringIO(source), delimiter=delimiter, skipinitialspace=True)
 
+    if delimiter == " ":
+        text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
     reader, line = parse(text), 1
     try:
         for cells in reader:
@@ -125,37 +141,41 @@ def _split(text: str, delimiter: str, path: Path) -> Iterator[Row]:
         raise InputError(f"{path}, line {line}, is not CSV: {error}.") from None
 
 
-def _workbook(raw: bytes, path: Path, wanted: str | None) -> Cells:
+def _workbook(raw: bytes, path: Path, spec: TableFile) -> Cells:
     try:
-        sheets = _sheets(raw, path)
+        sheets, formats = _sheets(raw, path)
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its parsers raise
         raise InputError(
             f"{path} is no xlsx workbook, or is damaged ({error}). Unpack a zip archive first."
         ) from None
-    if wanted is not None:
-        names = [name for name in sheets if name.casefold() == wanted.casefold()]
+    if spec.sheet is not None:
+        names = [name for name in sheets if name.casefold() == spec.sheet.casefold()]
     else:
         names = [name for name, rows in sheets.items() if rows]
         names = [name for name in names if _holds_table(sheets[name])] or names[:1] or [*sheets]
     if len(names) != 1:
         listed = ", ".join(f'"{name}"' for name in names or sheets)
-        raise InputError(f"{path} has the sheets {listed}: set `sheet` to one of them.")
-    rows = sheets[names[0]]
+        message = f"{path} has the sheets {listed}: set `sheet` to one of them."
+        raise Unsettled(message, either("sheet", names or sheets))
+    rows = sheets.pop(names[0])
+    asides = [names, sorted(formats[names[0]])]
+    for other in sheets.values():  # a sheet of remarks may name the unit or the zone
+        asides += [row.cells for row in other] if not _holds_table(other) or len(other) < 20 else []
     if all(len(row.cells) == 1 for row in rows):  # CSV lines that were opened as one column
         lines = {row.line: row.cells[0] for row in rows}
         text = "\n".join(lines.get(line + 1, "") for line in range(max(lines, default=0)))
-        return _delimited(text, path)
-    notes = [f'The sheet "{names[0]}" was read.'] if len(sheets) > 1 else []
-    return Cells(rows, "", notes)
+        return replace(_delimited(text, path, spec.delimiter), asides=asides)
+    return Cells(rows, "", [f'The sheet "{names[0]}" was read.'] * bool(sheets), asides)
 
 
 def _holds_table(rows: list[Row]) -> bool:
     return any(kind_of(cell) in ("number", "time") for row in rows[1:200] for cell in row.cells)
 
 
-def _sheets(raw: bytes, path: Path) -> dict[str, list[Row]]:
+def _sheets(raw: bytes, path: Path) -> tuple[dict[str, list[Row]], dict[str, set[str]]]:
+    """Returns each sheet's rows, and the text that its number formats show beside numbers."""
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
@@ -169,16 +189,20 @@ def _sheets(raw: bytes, path: Path) -> dict[str, list[Row]]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        return {sheet.title: list(_sheet_rows(sheet, path)) for sheet in book.worksheets}
+        formats = {sheet.title: set[str]() for sheet in book.worksheets}
+        rows = {s.title: list(_sheet_rows(s, path, formats[s.title])) for s in book.worksheets}
+    return rows, {name: {re.sub(r'["\\]', "", f) for f in used} for name, used in formats.items()}
 
 
-def _sheet_rows(sheet: Any, path: Path) -> Iterator[Row]:
+def _sheet_rows(sheet: Any, path: Path, formats: set[str]) -> Iterator[Row]:
     sheet.reset_dimensions()  # some exporters state a wrong size, which would cut the table
     count = 0
     for line, row in enumerate(sheet.iter_rows(), 1):
         if (count := count + len(row) + 1) > _MAX_CELLS:
             raise InputError(f"{path} has more than {_MAX_CELLS:,} cells in a sheet.")
         cells = [_as_shown(cell) for cell in row]
+        shown = (cell.number_format for cell in row if cell.value is not None)
+        formats.update(form for form in shown if '"' in form or "\\" in form)
         while cells and not cells[-1]:
             cells.pop()
         if cells:

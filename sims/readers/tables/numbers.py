@@ -27,7 +27,7 @@ def is_gap(cell: str) -> bool:
 
 
 def parse_number(cell: str, mark: str) -> float | None:
-    """None unless the cell is a finite number with this decimal mark. 50% is 0.5."""
+    """Reads a finite number with this decimal mark, or else returns None. 50% is 0.5."""
     if cell.endswith("%") and "%" not in cell[:-1]:
         percent = parse_number(cell[:-1].rstrip(), mark)
         return None if percent is None else float(Decimal(repr(percent)).scaleb(-2))
@@ -47,7 +47,7 @@ def is_number(cell: str) -> bool:
 
 
 def shown_mark(cell: str) -> str | None:
-    """The decimal mark, if the cell is a number with only one of the two. 1.234 shows none."""
+    """Returns the decimal mark, if the cell is a number with only one. 1.234 shows none."""
     if "." not in cell and "," not in cell:
         return None
     marks = [mark for mark in ".," if parse_number(cell, mark) is not None]

@@ -52,7 +52,8 @@ _CLOCK = re.compile(
 # A date, and a time that follows it after any mark: 20240102:1600, 2024010216:00, 2024-01-02-16.
 _COMPACT = re.compile(r"((?:19|20)\d\d(?:[01]\d[0-3]\d|-\d\d-\d\d))(?:[:_ -]|(?=\d+[:z+]))(?=\d\d)")
 _UNTIL = re.compile(r" (?:-|to|bis) | ?[\N{EN DASH}\N{EM DASH}] ?")
-_TIGHT_RANGE = re.compile(r"(\d\d?(?::\d\d)?)-(\d\d?(?::\d\d)?)")
+_TIGHT_RANGE = re.compile(r"((?:.+ )?\d\d?(?::\d\d)?)-(\d\d?(?::\d\d)?)")
+_AT = re.compile(r"\b(?:kl|klo|um|at|om|à|ore|godz)\b\.? ?(?=\d)")  # as in `kl. 07`
 
 
 class Stamp(NamedTuple):
@@ -62,7 +63,7 @@ class Stamp(NamedTuple):
     offset: int | None  # seconds ahead of UTC
 
     def on(self, day_first: bool) -> datetime:
-        """Its wall-clock time. Raises ValueError if there is no such date."""
+        """Returns its wall-clock time. Raises ValueError if there is no such date."""
         if self.day is None:
             raise ValueError("no date")
         year, month, day = self.day
@@ -76,29 +77,34 @@ class Stamp(NamedTuple):
 Span = tuple[Stamp, Stamp | None]  # with its end, if the cell holds an interval
 
 
-def parse_span(cell: str) -> Span | None:
-    """A date, a time, both, or an interval between two of them."""
-    text = " ".join(cell.casefold().split())
+def parse_span(cell: str, hyphen_is_range: bool = False) -> Span | None:
+    """Reads a date, a time, both, or an interval between two of them.
+
+    After a date, `07:00-08:00` is a time with an offset, unless `hyphen_is_range` is set.
+    """
+    text, worded = _AT.subn("", " ".join(cell.casefold().split()))
     tight = _TIGHT_RANGE.fullmatch(text)
+    if tight and " " in text and not (hyphen_is_range or worded):
+        tight = None if _UNTIL.search(text) or _stamp(text, bare_hour=False) else tight
     parts = list(tight.groups()) if tight else _UNTIL.split(text)
     if len(parts) == 2:
         start, end = (_stamp(part, bare_hour=True) for part in parts)
         if start and end and start.day and start.seconds is None and not end.day:
             return start._replace(seconds=end.seconds, offset=end.offset), None  # date - time
         return (start, end) if start and end else None
-    stamp = _stamp(text, bare_hour=False)
+    stamp = _stamp(text, bare_hour=bool(worded))
     return None if stamp is None else (stamp, None)
 
 
 def from_digits(value: float) -> Stamp | None:
-    """20240102, with or without an hour, minutes and seconds behind it."""
+    """Reads a date such as 20240102, with or without an hour, minutes and seconds behind it."""
     found = re.fullmatch(r"((?:19|20)\d\d[01]\d[0-3]\d)((?:\d\d){0,3})\.0", repr(value))
     stamp = _stamp(f"{found[1]}t{found[2] or '00'}", bare_hour=False) if found else None
     return stamp._replace(seconds=None) if found and stamp and not found[2] else stamp
 
 
 def from_number(value: float) -> Stamp | None:
-    """A spreadsheet's serial date, or Unix time in s or ms."""
+    """Reads a spreadsheet's serial date, or Unix time in s or ms."""
     if 20_000 <= value < 80_000:
         moment, offset = datetime(1899, 12, 30) + timedelta(minutes=round(value * 1440)), None
     elif 5e8 <= value < 2e9 or 5e11 <= value < 2e12:
@@ -144,7 +150,7 @@ def _month(word: str) -> int | None:
 
 @lru_cache(maxsize=8192)
 def _clock(text: str) -> tuple[int, int | None] | None:
-    """Seconds since midnight, and the offset from UTC."""
+    """Returns the seconds since midnight, and the offset from UTC."""
     found = _CLOCK.fullmatch(text)
     if found is None or (found["zone"] and found["zone"] not in OFFSET_HOURS):
         return None

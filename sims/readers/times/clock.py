@@ -4,16 +4,24 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import datetime, time, timedelta, tzinfo
-from typing import NamedTuple
+from datetime import UTC, datetime, time, timedelta, tzinfo
 
 from flexcosim.sims.errors import InputError
+from flexcosim.sims.readers.entries import Unsettled, either
 from flexcosim.sims.readers.keys import FileSeries
-from flexcosim.sims.readers.tables.stamps import Span, Stamp
-from flexcosim.sims.readers.tables.table import TextTable
-from flexcosim.sims.readers.times.dates import holds_times, is_day_first, read_spans, wall_time
-from flexcosim.sims.readers.times.interval_ends import midnight_closes_day, shows_ends
+from flexcosim.sims.readers.tables.stamps import Span, Stamp, parse_span
+from flexcosim.sims.readers.tables.table import TextTable, quoted
+from flexcosim.sims.readers.times.dates import (
+    Moment,
+    date_and_time,
+    holds_times,
+    is_day_first,
+    read_moments,
+    read_spans,
+)
+from flexcosim.sims.readers.times.interval_ends import STAMPED, midnight_closes_day, shows_ends
 from flexcosim.sims.readers.times.zones import (
+    ANY_ZONE,
     Zone,
     choose_zone,
     instants,
@@ -30,11 +38,6 @@ _LOCAL = re.compile(r"\b(lo[ck]a+l|orts)")
 HOUR = re.compile(r"\b(hours?|hh|hr|he|stunde|uur|heure|hora|ora)\b|^h$")
 PERIOD = re.compile(r"\b(period|periodo|ptu|pte|isp|mtu|quarter|interval)\b|settlementperiod")
 _DAY = timedelta(days=1)
-
-
-class Moment(NamedTuple):
-    wall: datetime
-    offset: int | None
 
 
 @dataclass(frozen=True)
@@ -54,30 +57,36 @@ def read_clock(table: TextTable, whole: TextTable, spec: FileSeries, default: tz
     dated = [column for column in columns if first[column][0].day]
     if not dated and spec.time_column is None:
         raise InputError(
-            f"{table.path}, line {table.lines[0]}, has no time stamp such as 2024-01-02 16:00. "
-            "If a column holds stamps as numbers, set `time_column`."
+            f"{table.path}, line {table.lines[0]}, has no time stamp such as 2024-01-02 16:00, but "
+            f"{quoted(table.rows[0], 6)}. Name the columns of its times in `time_column`, and "
+            'say how they are written with `time_format`, as in "%d%m%y %Hh%M".'
         )
-    main = _local_or_not(table, dated, first, spec, default)
-    main = _main_column(table, dated, first, spec.time_column) if main is None else main
+    named = [] if spec.time_column is None else table.columns(spec.time_column)
+    main = _local_or_not(table, dated, first, named, spec, default)
+    used = date_and_time(table, named) if named else [main] if main is not None else []
+    used = used or [_main_column(table, dated, first)]
     day_first = is_day_first(whole, dated, spec.date_order)
-    moments, ends = _moments(table, main, day_first, None)
+    main = used[0]
+    moments, ends = read_moments(table, used, day_first)
     others = [column for column in columns if column != main]
-    used, pool, days = [main], dated, None
-    if ends is None and all(moment.wall.time() == time() for moment in moments):
-        pool, days = [column for column in others if column not in dated], moments
-        if pool:
-            used.append(_main_column(table, pool, first, None))
-            moments, ends = _moments(table, used[-1], day_first, days)
+    by_day = bool(used[1:]) or (ends is None and all(m.wall.time() == time() for m in moments))
+    pool = [column for column in others if column not in dated] if by_day else dated
+    if by_day and pool and not used[1:]:
+        used.append(_main_column(table, pool, first))
+        moments, ends = read_moments(table, used, day_first)
     closing = [
-        c for c in pool if c not in used and _is_end(table, c) and not _is_end(table, used[-1])
+        c for c in pool if c not in used and is_end(table, c) and not is_end(table, used[-1])
     ]
     if ends is None and closing and (end := _partner(table, used[-1], closing, first)) is not None:
-        ends, _ = _moments(table, end, day_first, days)
+        pair = date_and_time(table, [end]) if by_day else [end]
+        ends, _ = read_moments(table, [main, end] if by_day and not pair[1:] else pair, day_first)
     local = any(moment.offset is None for moment in moments)
     zone = choose_zone(table, used[::-1], spec.timezone, default, needed=local)
-    stamped = spec.stamped or ("end" if _is_end(table, used[-1]) else "start")
+    if local and zone.source == "the default":
+        _check_other_clocks(table, [c for c in dated if c not in used], moments, zone, day_first)
+    stamped = spec.stamped or ("end" if is_end(table, used[-1]) else "start")
     clock = Clock([main, *others], zone, moments, ends, marks_end=ends is None and stamped == "end")
-    if days and not pool:
+    if by_day and not pool:
         return _numbered(table, clock, spec)
     if ends is not None or spec.stamped == "start":
         return clock
@@ -88,25 +97,58 @@ def read_clock(table: TextTable, whole: TextTable, spec: FileSeries, default: tz
     return replace(clock, moments=moments, marks_end=marks_end)
 
 
+def _check_other_clocks(
+    table: TextTable, columns: list[int], moments: list[Moment], zone: Zone, day_first: bool
+) -> None:
+    """Refuses the scenario's zone if a column with a zone of its own tells other instants."""
+    rows = [0, len(moments) - 1]
+    for column in (c for c in columns if not is_end(table, c)):
+        own, spans = (
+            named_zone(table.title(column)),
+            [parse_span(table.rows[r][column]) for r in rows],
+        )
+        if not all(
+            s and s[0].seconds is not None and (own or s[0].offset is not None) for s in spans
+        ):
+            continue
+        theirs, _ = read_moments(table.only(rows), [column], day_first)
+        ahead = {
+            instants(moments[row].wall, zone.info)[0]
+            - instants(wall, own[0] if own else UTC, offset)[0]
+            for row, (wall, offset) in zip(rows, theirs, strict=True)
+        }
+        if all(0 < abs(gap) <= 26 * 3600 and gap % 1800 == 0 for gap in ahead):
+            raise Unsettled(
+                f"{table.path} has other times under {table.listed([column])} than those that were "
+                f"read in {zone.info}. Read that column, or set `timezone`.",
+                [{"time_column": table.label(column)}, *ANY_ZONE],
+            )
+
+
 def _first_span(table: TextTable, column: int) -> Span:
-    """The last of the first few, since a spreadsheet may drop the time at midnight."""
+    """Returns the last of the first few, since a spreadsheet may drop the time at midnight."""
     filled = [row for row, cell in enumerate(table.cells(column)) if cell][:2]
     return read_spans(table.only(filled), column)[-1]
 
 
-def _is_end(table: TextTable, column: int) -> bool:
+def is_end(table: TextTable, column: int) -> bool:
     name = words(table.header[column])
     return bool(_END.search(name)) and not _START.search(name)
 
 
 def _local_or_not(
-    table: TextTable, columns: list[int], first: dict[int, Span], spec: FileSeries, default: tzinfo
+    table: TextTable,
+    columns: list[int],
+    first: dict[int, Span],
+    named: list[int],
+    spec: FileSeries,
+    default: tzinfo,
 ) -> int | None:
-    """Of a column called local and one some hours off it, the one that is in the zone."""
+    """Of a column called local and one some hours off it, returns the one that is in the zone."""
     starts = [
         c
         for c in columns
-        if first[c][0].offset is None and not (_is_end(table, c) or named_zone(table.title(c)))
+        if first[c][0].offset is None and not (is_end(table, c) or named_zone(table.title(c)))
     ]
     starts.sort(key=lambda c: bool(_LOCAL.search(words(table.header[c]))))
     if [bool(_LOCAL.search(words(table.header[c]))) for c in starts] != [False, True]:
@@ -115,7 +157,7 @@ def _local_or_not(
     here, there = first[local][0], first[other][0]
     if here == there or None in (here.seconds, there.seconds) or not _is_near(here, there):
         return None
-    chosen = None if spec.time_column is None else table.column(spec.time_column)
+    chosen = named[0] if named else None
     zone = choose_zone(table, [chosen or other], spec.timezone, default)
     if chosen is None:
         ahead = {zone.info.utcoffset(wall) for wall in _readings(here)}
@@ -128,26 +170,26 @@ def _local_or_not(
         or (chosen == other and zone.source == "the default" and not is_utc(zone.info))
     ):
         return chosen
-    raise InputError(
+    raise Unsettled(
         f"{table.path} has local times under {table.listed([local])} and others under "
         f"{table.listed([other])}, which does not fit {zone.info}. Set `time_column` to one of "
-        'them, and `timezone` to the zone of that one, such as "UTC" for the second.'
+        'them, and `timezone` to the zone of that one, such as "UTC" for the second.',
+        [
+            {"time_column": table.label(other), "timezone": "UTC"},
+            {"time_column": table.label(local), **ANY_ZONE[0]},
+        ],
     )
 
 
 def _readings(stamp: Stamp) -> Iterator[datetime]:
-    """Its wall-clock time, for each order of day and month that is possible."""
+    """Yields its wall-clock time, for each order of day and month that is possible."""
     for day_first in (True, False):
         with suppress(ValueError):
             yield stamp.on(day_first)
 
 
-def _main_column(
-    table: TextTable, columns: list[int], first: dict[int, Span], wanted: str | None
-) -> int:
-    """Of several, the one that says most; but only if the rest tell the same time."""
-    if wanted is not None:
-        return table.column(wanted)
+def _main_column(table: TextTable, columns: list[int], first: dict[int, Span]) -> int:
+    """Picks the column that says most, but only if the rest tell the same time."""
 
     def rank(column: int) -> tuple[bool, ...]:
         stamp, name = first[column][0], table.title(column)
@@ -155,7 +197,7 @@ def _main_column(
         timed = any(re.search(r"[1-9]\d?:|:[1-9]|:0[1-9]", cell) for cell in table.cells(column))
         zoned = stamp.offset is not None or named_zone(name) is not None
         in_utc = stamp.offset is not None or bool(re.search("utc|gmt", name.casefold()))
-        return varies and timed, not _is_end(table, column), varies, zoned, in_utc
+        return varies and timed, not is_end(table, column), varies, zoned, in_utc
 
     ranks = {column: rank(column) for column in columns}
     best = max(columns, key=ranks.__getitem__)
@@ -166,7 +208,7 @@ def _main_column(
     for other in columns:  # a time of publishing must not outrank the dates of delivery
         gaps = _apart(first[other][0], first[best][0])
         telling = ranks[other][2] or first[other][0].seconds is None
-        if telling and gaps and not _is_end(table, other) and min(map(abs, gaps)) > 38 * 3600:
+        if telling and gaps and not is_end(table, other) and min(map(abs, gaps)) > 38 * 3600:
             rivals = [*rivals, other] if other not in rivals and not starts else rivals
     for rival in rivals:
         local_twin = ranks[rival] < ranks[best] and _is_near(first[rival][0], first[best][0])
@@ -175,20 +217,23 @@ def _main_column(
             and not local_twin
             and not _same_instant(first[rival][0], first[best][0])
         ):
-            raise InputError(
-                f"{table.path} has times under {table.listed(rivals)}: set `time_column`."
-            )
+            raise several_clocks(table, rivals)
     return best
 
 
+def several_clocks(table: TextTable, columns: list[int]) -> Unsettled:
+    return Unsettled(
+        f"{table.path} has times under {table.listed(columns)}: set `time_column`.",
+        either("time_column", map(table.label, columns)),
+    )
+
+
 def _apart(one: Stamp, other: Stamp) -> list[float]:
-    """Seconds between two wall-clock times, for each order of day and month that is possible."""
+    """Returns the seconds between two wall-clock times, for each possible order of the dates."""
     found = []
     for day_first in (True, False):
-        try:
+        with suppress(ValueError):
             found.append((one.on(day_first) - other.on(day_first)).total_seconds())
-        except ValueError:
-            continue
     return found
 
 
@@ -203,7 +248,7 @@ def _same_instant(one: Stamp, other: Stamp) -> bool:
 
 
 def _partner(table: TextTable, start: int, ends: list[int], first: dict[int, Span]) -> int | None:
-    """The column of ends that is written like the starts, and in their zone."""
+    """Finds the column of ends that is written like the starts, and in their zone."""
 
     def form(column: int) -> tuple[object, ...]:
         stamp = first[column][0]
@@ -213,27 +258,8 @@ def _partner(table: TextTable, start: int, ends: list[int], first: dict[int, Spa
     return next((end for end in fitting if all(table.cells(end))), None)
 
 
-def _moments(
-    table: TextTable, column: int, day_first: bool, days: list[Moment] | None
-) -> tuple[list[Moment], list[Moment] | None]:
-    """The starts, and the ends if every cell is an interval. `days` dates bare times."""
-
-    def moment(row: int, stamp: Stamp, day: datetime | None) -> Moment:
-        if stamp.day is None and day is not None:
-            midnight = datetime.combine(day.date(), time())
-            return Moment(midnight + timedelta(seconds=stamp.seconds or 0), stamp.offset)
-        return Moment(wall_time(table, row, column, stamp, day_first), stamp.offset)
-
-    starts, ends = [], []
-    for row, (start, end) in enumerate(read_spans(table, column)):
-        starts.append(moment(row, start, days[row].wall if days else None))
-        if end is not None:
-            ends.append(moment(row, end, starts[-1].wall))
-    return starts, ends if len(ends) == len(starts) else None
-
-
 def _numbered(table: TextTable, clock: Clock, spec: FileSeries) -> Clock:
-    """Dates with a column that counts hours or periods; without one, a value for each day."""
+    """Reads dates with a column that counts hours or periods. Without one, a row is a day."""
     names = {c: words(name) for c, name in enumerate(table.header) if table.kind(c) == "number"}
     hours = [column for column, name in names.items() if HOUR.search(name)]
     counters = hours or [column for column, name in names.items() if PERIOD.search(name)]
@@ -282,16 +308,11 @@ def _first_number(
 ) -> int:
     if min(counts) == 0 and stamped != "end":
         return 0
-    if (
-        stamped == "end"
-        or max(counts) * length >= 86_400
-        or _is_end(table, column)
-        or length < 3600
-    ):
+    if stamped == "end" or max(counts) * length >= 86_400 or is_end(table, column) or length < 3600:
         return 1
     if stamped is None:
         problem = 'could count from 0 or from 1. Set `stamped` to "start" or "end"'
-        raise table.fault(0, column, problem)
+        raise table.fault(0, column, problem, STAMPED)
     return 0
 
 

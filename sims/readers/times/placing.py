@@ -8,14 +8,15 @@ import numpy as np
 
 from flexcosim.protocols.wire import Floats, Ints
 from flexcosim.sims.readers.tables.table import TextTable
-from flexcosim.sims.readers.times.clock import Clock, Moment
-from flexcosim.sims.readers.times.zones import instants
+from flexcosim.sims.readers.times.clock import Clock
+from flexcosim.sims.readers.times.dates import Moment
+from flexcosim.sims.readers.times.zones import ANY_ZONE, instants
 
 _USUAL_STEPS = (300, 600, 900, 1800, 3600)
 
 
 def place(table: TextTable, clock: Clock, values: Floats, notes: list[str]) -> tuple[Ints, Ints]:
-    """The rows whose time exists, and that time in seconds since 1970."""
+    """Returns the rows whose time exists, and that time in seconds since 1970."""
     # An end belongs to the clock that ran just before it.
     nudge = timedelta(seconds=clock.marks_end and _ends_by_old_clock(clock))
     both = np.array([instants(m.wall - nudge, clock.zone.info, m.offset) for m in clock.moments])
@@ -49,11 +50,11 @@ def _check_spring(table: TextTable, clock: Clock, rows: Ints, seconds: Ints) -> 
                 f"follows a skipped hour, but the clock did not change then in {clock.zone.info}. "
                 "Set `timezone` to the file's own"
             )
-            raise table.fault(row, clock.columns[0], problem)
+            raise table.fault(row, clock.columns[0], problem, ANY_ZONE)
 
 
 def _ends_by_old_clock(clock: Clock) -> bool:
-    """Whether the interval up to a clock change ends at 02:00 in spring and 03:00 in autumn."""
+    """Tells whether the row before a clock change ends at 02:00 in spring and 03:00 in autumn."""
     zone, second = clock.zone.info, timedelta(seconds=1)
     walls = [moment.wall for moment in clock.moments if moment.offset is None]
 
@@ -68,7 +69,7 @@ def _ends_by_old_clock(clock: Clock) -> bool:
 def _second_pass(
     table: TextTable, clock: Clock, values: Floats, rows: list[int], twice: np.ndarray
 ) -> list[int]:
-    """Of the rows with one stamp in the repeated autumn hour, those after the change."""
+    """Picks the rows after the clock change, of those with one stamp in the repeated hour."""
     distinct = list(dict.fromkeys(repr(values[row]) for row in rows))
     if len(distinct) == 1:
         return rows[1:]
@@ -86,7 +87,7 @@ def _second_pass(
 
 
 def _direction(clock: Clock, values: Floats, repeated: datetime, twice: np.ndarray) -> int:
-    """1 if that day's rows run forward in time, -1 if backward, and otherwise 0."""
+    """Returns 1 if that day's rows run forward in time, -1 if backward, and otherwise 0."""
     day = {
         (moment.wall, repr(values[row])): repeated if twice[row] else moment.wall
         for row, moment in enumerate(clock.moments)
@@ -107,7 +108,7 @@ def _check_skipped(
         wall, hour = clock.moments[row].wall, timedelta(hours=1)
         if values[row] not in (by_wall.get(wall - hour), by_wall.get(wall + hour)):
             problem = f"does not exist in {clock.zone.info}. Set `timezone` to the file's own"
-            raise table.fault(row, clock.columns[0], problem)
+            raise table.fault(row, clock.columns[0], problem, ANY_ZONE)
     notes.append(
         f"Values in the hour that {clock.zone.info} skips were left out: {len(rows)}, "
         f"from line {table.lines[rows[0]]}."
@@ -115,7 +116,7 @@ def _check_skipped(
 
 
 def stated_lengths(table: TextTable, clock: Clock, rows: Ints, starts: Ints) -> Ints | None:
-    """In seconds, if the file gives each row's end."""
+    """Returns each row's length in seconds, if the file states it."""
     if clock.ends is None:
         return None if clock.length is None else np.full(rows.size, clock.length)
     lengths = np.zeros(rows.size, np.int64)
@@ -137,6 +138,19 @@ def _length(clock: Clock, first: Moment, end: Moment, start: int) -> int:
     if max(lengths) <= 0 and end.wall.date() == first.wall.date() and on_wall < 0:  # 23 - 00
         return _length(clock, first, Moment(end.wall + timedelta(days=1), end.offset), start)
     return min((length for length in lengths if length > 0), default=0)
+
+
+def strays(stamps: Ints, values: Floats) -> Ints:
+    """Finds rows without a value that lie off the step of the others, and so end no interval."""
+    valued, empty = stamps[~np.isnan(values)], np.flatnonzero(np.isnan(values))
+    if valued.size < 3 or not empty.size:
+        return empty[:0]
+    gaps = np.diff(valued)
+    step = _finest([(gap, len(list(run))) for gap, run in groupby(gaps.tolist())], gaps)
+    before = valued[np.maximum(np.searchsorted(valued, stamps[empty]) - 1, 0)]
+    found = empty[(stamps[empty] - before) % step != 0]
+    # Many such rows are the gaps of a finer step.
+    return found if step <= 3600 and 2 * found.size < valued.size else empty[:0]
 
 
 def inferred_lengths(stamps: Ints, lone: int) -> Ints:

@@ -1,19 +1,19 @@
 """Brings a series into the form that its clock is read from: a row for each time."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
 
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.readers.keys import Wanted
+from flexcosim.sims.readers.entries import Unsettled
+from flexcosim.sims.readers.keys import FileSeries
 from flexcosim.sims.readers.tables.numbers import is_gap, is_number
 from flexcosim.sims.readers.tables.stamps import parse_span
 from flexcosim.sims.readers.tables.table import TextTable
 from flexcosim.sims.readers.times.clock import HOUR, PERIOD
-from flexcosim.sims.readers.times.dates import holds_times, with_joined_dates
+from flexcosim.sims.readers.times.dates import holds_times, with_joined_dates, with_stated_times
 from flexcosim.sims.readers.times.zones import words
 from flexcosim.sims.readers.units import find_unit
 
@@ -26,15 +26,24 @@ _BRACKETS = re.compile(r" *[(\[].*[)\]]$")
 _DAY_LENGTHS = {hours * n for hours in (23, 24, 25) for n in (1, 2, 4, 12)}
 
 
-def reshaped(table: TextTable, where: Mapping[str, Wanted]) -> TextTable:
-    """Without rows of totals, and with the date and the time of day in columns of their own."""
-    table = with_joined_dates(_without_totals(table))
-    lists = (value if isinstance(value, list) else [value] for value in where.values())
+def reshaped(table: TextTable, spec: FileSeries) -> tuple[TextTable, FileSeries]:
+    """Drops rows of totals, and gives the date and the time of day columns of their own.
+
+    Returns the table, and the keys that name its columns.
+    """
+    if spec.time_format is not None:
+        group = [0] if spec.time_column is None else table.columns(spec.time_column)
+        table = with_stated_times(table, [group], spec)
+        spec = spec.model_copy(update={"time_column": table.label(group[-1])})
+    table = _without_totals(table)
+    if not isinstance(spec.time_column, list):
+        table = with_joined_dates(table, spec.year)
+    lists = (value if isinstance(value, list) else [value] for value in spec.where.values())
     wanted = {str(value).casefold() for values in lists for value in values}
     for column in range(len(table.header)) if has_dates_only(table) else ():
         if timed := _with_times_from(table, column, wanted):
-            return timed
-    return table
+            return timed, spec
+    return table, spec
 
 
 def has_dates_only(table: TextTable) -> bool:
@@ -52,7 +61,7 @@ def has_dates_only(table: TextTable) -> bool:
 
 
 def _without_totals(table: TextTable) -> TextTable:
-    """Rows at either end that have no time, if they hold the sum or the mean of a column."""
+    """Drops rows at either end that have no time, if they hold the sum or the mean of a column."""
     columns = range(len(table.header))
     anchors = [column for column in columns if table.kind(column) == "time"] or [0]
     timed = [
@@ -73,12 +82,14 @@ def _without_totals(table: TextTable) -> TextTable:
         ):
             lines = ", ".join(str(table.lines[row]) for row in np.flatnonzero(~inside)[:10])
             note = f"Rows of totals, which have no time, were skipped: line {lines}."
-            return replace(table.only(np.flatnonzero(inside).tolist()), notes=[*table.notes, note])
+            asides = table.asides + table.only(np.flatnonzero(~inside).tolist()).rows
+            kept = table.only(np.flatnonzero(inside).tolist())
+            return replace(kept, asides=asides, notes=[*table.notes, note])
     return table
 
 
 def _with_times_from(table: TextTable, column: int, wanted: set[str]) -> TextTable | None:
-    """None unless the column's labels tell the time of day."""
+    """Reads the time of day from the column's labels, or returns None if they tell none."""
     cells, name, added = table.cells(column), table.header[column], []
     if table.kind(column) == "number":
         digits = all(re.fullmatch(r"(\d?\d?[0-5])?\d", cell) for cell in cells)
@@ -104,7 +115,7 @@ def _with_times_from(table: TextTable, column: int, wanted: set[str]) -> TextTab
 
 
 def _blocks(labels: list[str]) -> list[str]:
-    """The hours in labels such as NEG_08_12. Only blocks that fill the day are surely times."""
+    """Reads the hours in labels such as NEG_08_12, if their blocks fill the day."""
     found = list(takewhile(bool, map(_HOURS.search, labels)))
     parts = ([int(part) for part in match.groups("0")] for match in found if match)
     spans = [(60 * h + m, 60 * end_h + end_m or 1440) for h, m, end_h, end_m in parts]
@@ -115,7 +126,7 @@ def _blocks(labels: list[str]) -> list[str]:
 
 
 def _counter(labels: list[str], name: str = "") -> str | None:
-    """`hour` or `period`, if the labels number those of a day, as H01 to H24 do."""
+    """Returns `hour` or `period`, if the labels number those of a day, as H01 to H24 do."""
     found = [match for label in labels if (match := _COUNT.fullmatch(label))]
     numbers = sorted({int(match[2]) for match in found})
     if len(found) < len(labels) or len(numbers) not in _DAY_LENGTHS:
@@ -130,7 +141,7 @@ def _counter(labels: list[str], name: str = "") -> str | None:
 
 
 def with_a_row_for_each_time(table: TextTable, wanted: str | None) -> TextTable | None:
-    """From a row for each day and a column for each time of day; None for any other table."""
+    """Unfolds a row for each day with a column for each time. Any other table gives None."""
     names = [_BRACKETS.sub("", name) for name in table.header]
     times, what = _timed_columns(names), "time"
     if not times:
@@ -141,9 +152,10 @@ def with_a_row_for_each_time(table: TextTable, wanted: str | None) -> TextTable 
         return None
     if wanted is not None and wanted != VALUES:
         if table.column(wanted) in columns and not names[columns[0]].isdecimal():
-            raise InputError(
+            raise Unsettled(
                 f"{table.path} has a row for each day, and {table.listed([table.column(wanted)])} "
-                "is only one time of it. Remove `column` to read all times."
+                "is only one time of it. Remove `column` to read all times.",
+                [{"column": None}],
             )
         return None  # a daily figure beside them, or numbers that are names
     kept = [column for column in range(len(names)) if column not in columns]
@@ -170,7 +182,7 @@ def with_a_row_for_each_time(table: TextTable, wanted: str | None) -> TextTable 
 
 
 def _timed_columns(names: list[str]) -> dict[int, str]:
-    """The time of day in each name such as `08:00`, `NEG_08_12` or `kWh 08:15`."""
+    """Finds the time of day in each name such as `08:00`, `NEG_08_12` or `kWh 08:15`."""
     spans = {column: parse_span(name) for column, name in enumerate(names)}
     plain = {column: names[column] for column, span in spans.items() if span and not span[0].day}
     if len(plain) > 1:
@@ -186,7 +198,7 @@ def _timed_columns(names: list[str]) -> dict[int, str]:
 
 
 def _numbered_columns(names: list[str]) -> tuple[list[int], str]:
-    """The columns that number the hours or periods of a day, and which of the two."""
+    """Finds the columns that number the hours or periods of a day, and which of the two."""
     groups: dict[str, list[int]] = {}
     for column, name in enumerate(names):
         if found := _COUNT.fullmatch(name):

@@ -62,7 +62,7 @@ def test_a_weather_stations_legend_gives_the_unit_and_the_zone(read):
         ("# unit: 0.01 kWh\nMultiplier,1.0\n" + hourly("v", 40, 50), "power_kw", [0.4, 0.5]),
         ("Load in kilowatts\n" + hourly("v", 4, 5), "need_mw", [0.004, 0.005]),
         ("# v: kW\n# w: MW\n" + hourly("v,w", "4,1", "5,1"), "need_mw", [0.004, 0.005]),
-        ("# w: power in kW\n" + hourly("v,w", "4,1", "5,1"), "need_mw", [4, 5]),
+        ("# w: power in MW\n" + hourly("v,w", "4,1", "5,1"), "need_mw", [4, 5]),
         ("# Units: w in MW, v in kW\n" + hourly("v,w", "4,1", "5,1"), "need_mw", [0.004, 0.005]),
         (hourly("v", 4, 5) + "\nv: output of the roof (W)\n", "need_mw", [4e-6, 5e-6]),
         (hourly("v", "40%", "0.5 %"), "profile", [0.4, 0.005]),

@@ -1,5 +1,6 @@
 """Logs of charging sessions."""
 
+import tomllib
 from datetime import date
 
 import pytest
@@ -139,3 +140,72 @@ def test_watts_without_a_unit_are_not_taken_for_kilowatts(scenario):
         evs(scenario(text))
     fleet = evs(scenario(text.replace("MaxPower", "MaxPower [W]")))
     assert fleet.power_mw == pytest.approx([0.011, 0.0035, 0.004])
+
+
+def as_told(scenario, message, text, **keys):
+    """Expects a refusal, and reads the log with the first entry that it prints."""
+    with pytest.raises(flexcosim.InputError, match=message) as refusal:
+        evs(scenario(text, **keys))
+    return evs(scenario(text, **tomllib.loads("e = " + str(refusal.value).splitlines()[1])["e"]))
+
+
+def named(arrival, departure, **keys):
+    columns = {"arrival": arrival, "departure": departure, "expected_kwh": "energy"}
+    return {"columns": columns, "power_kw": 7, **keys}
+
+
+@pytest.mark.parametrize("day", ["2024-01-0{}", "2024-01-0{}T00:00:00", "0{}.01.2024", "2024010{}"])
+@pytest.mark.parametrize(
+    "ends",
+    [("In date", "Out date"), ("In time", "Out time"), (["In d", "In t"], ["Out t", "Out d"])],
+)
+def test_a_log_may_have_its_dates_and_times_in_columns_of_their_own(scenario, day, ends):
+    text = "In date,Out date,In time,Out time,energy\n"
+    text += f"{day.format(2)},{day.format(2)},07:30,12:00,5\n"
+    text += f"{day.format(1)},{day.format(2)},22:00,06:15,9\n{day.format(2)},,09:00,,1\n"
+    fleet = evs(scenario(text, **named(*ends)))
+    assert (fleet.arrival.tolist(), fleet.departure.tolist()) == ([7.5, -2], [12, 6.25])
+
+
+def test_one_date_serves_both_ends_of_a_session(scenario):
+    text = "day,from,to,energy\n2024-01-02,07:30,12:00,5\n2024-01-01,22:00,06:15,9\n"
+    fleet = evs(scenario(text, **named("from", "to")))
+    assert (fleet.arrival.tolist(), fleet.departure.tolist()) == ([7.5, -2], [12, 6.25])
+
+
+def test_midnights_are_not_taken_for_the_times_of_a_log(scenario):
+    text = "came,at,left,energy\n2024-01-02T00:00:00,07:30,2024-01-02 12:00,5\n"
+    fleet = as_told(scenario, "has no time of day", text, **named("came", "left"))
+    assert fleet.arrival.tolist() == [7.5]
+
+
+def test_a_log_states_its_times_as_a_series_does(scenario):
+    text = "day,from,to,energy\n0201,07h30,12h00,5\n0101,22h00,06h15,9\n"
+    keys = named(["day", "from"], ["day", "to"], time_format="%d%m %Hh%M", year=2024)
+    fleet = evs(scenario(text, **keys))
+    assert (fleet.arrival.tolist(), fleet.departure.tolist()) == ([7.5, -2], [12, 6.25])
+
+
+def test_a_log_in_utc_is_replayed_by_the_zone_that_a_column_names(scenario):
+    text = "in,In_Time_Zone,out,energy\n2023-02-07 14:30Z,{},2023-02-07 16:30Z,5\n"
+    keys = named("in", "out", first_day=date(2023, 2, 7))
+    assert evs(scenario(text.format("America/Denver"), **keys)).arrival.tolist() == [7.5]
+    fleet = as_told(scenario, "leaves its zone open", text.format("PST"), **keys)
+    assert fleet.arrival.tolist() == [6.5]
+    del keys["first_day"]  # on its own day, the instants are all that counts
+    assert evs(scenario(text.format("PST"), "2023-02-07", **keys)).arrival.tolist() == [15.5]
+
+
+@pytest.mark.parametrize(("title", "cell"), [("The meters count Wh\n", "x"), ("", "Wh")])
+def test_a_log_is_not_read_in_kwh_if_it_shows_another_unit(scenario, title, cell):
+    text = f"{title}in,out,energy,measure\n2024-01-02 07:00,2024-01-02 12:00,900,{cell}\n"
+    fleet = as_told(scenario, "Set `energy_unit`", text, **named("in", "out"))
+    assert fleet.expected_mwh == pytest.approx([0.0009])
+
+
+def test_a_fleet_is_not_read_past_a_unit_or_a_zone(scenario):
+    text = "arrival;departure;power_kw [MVA];expected_kwh\n2024-01-02 07:00;2024-01-02 12:00;7;5\n"
+    with pytest.raises(flexcosim.InputError, match="not converted to power_kw"):
+        evs(scenario(text))
+    text = text.replace(" [MVA]", "") + "Stamps are GMT\n"
+    assert as_told(scenario, "leaves its zone open", text).arrival.tolist() == [8]
