@@ -24,6 +24,7 @@ from flexcosim.sims.scenario.file_gencos import with_file_gencos
 from flexcosim.sims.scenario.fleet_tables import read_fleet
 from flexcosim.sims.scenario.limits import MAX_NUMBER, check_number, check_sizes
 from flexcosim.sims.scenario.overrides import anchor_files, apply_override
+from flexcosim.sims.scenario.scale import note_scale
 from flexcosim.sims.scenario.schema import FORMAT, Scenario
 from flexcosim.sims.scenario.series import read_series
 from flexcosim.sims.validation import validated
@@ -97,6 +98,7 @@ def _load(label: str, data: dict[str, Any]) -> Loaded:
         _resolve(scenario, "", "", horizon, _Found(extended, inputs, beyond)), beyond
     )
     check_sizes(scenario, len(horizon))
+    note_scale(scenario, inputs)
     return Loaded(label, scenario, horizon, inputs)
 
 
