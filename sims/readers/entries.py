@@ -29,12 +29,16 @@ def either(key: str, values: Iterable[Any]) -> list[Keys]:
 
 
 @contextmanager
-def offering_entries(entry: Keys) -> Iterator[None]:
-    """Ends a refusal with the user's own entry, once for each option that would settle it."""
+def offering_entries(entry: Keys, year: int | None = None) -> Iterator[None]:
+    """Ends a refusal with the user's own entry, once for each option that would settle it.
+
+    `year` is offered for dates that have none.
+    """
     try:
         yield
     except Unsettled as error:
-        entries = [_toml({**entry, **keys}) for keys in error.options[:_MOST_ENTRIES]]
+        options = [{"year": year} if year and "year" in keys else keys for keys in error.options]
+        entries = [_toml({**entry, **keys}) for keys in options[:_MOST_ENTRIES]]
         lead = "Write the entry that fits the file:" if entries[1:] else "The entry would be:"
         message = "\n  ".join([f"{error} {lead}", *entries]) if entries else str(error)
         raise InputError(message) from None

@@ -85,7 +85,8 @@ class TableFile(Table):
     time_format: str | None = Field(
         None,
         description="How times are written, in the codes of Python's `strptime`, as "
-        "`%d%m%y %Hh%M`. A space joins the cells of several columns.",
+        "`%d%m%y %Hh%M`. A space joins the cells of several columns. A series has its times in "
+        "`time_column`, or else in its first column.",
     )
     year: Annotated[int, Field(ge=1800, le=2300)] | None = Field(
         None, description="The year of dates that have none."

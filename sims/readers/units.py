@@ -75,7 +75,9 @@ def find_unit(name: str) -> Unit | None:
 
 
 def _in_words(name: str) -> Unit | None:
-    name = re.sub(r"(?<![/a-z])([kmg]w)[ ·.*-]?h(r|our)?s?(?= ?([)\]/]|$))", r"\1h", name.lower())
+    """Also finds a unit whose parts are set apart, as in `K Wh` or `kW-hr`."""
+    name = re.sub(r"((?<![^\W_])k|(?<=[(\[/])[mg])[ _](?=wh?(?![a-z]))", r"\1", name.lower())
+    name = re.sub(r"(?<![/a-z])([kmg]w)[ ·.*-]?h(r|our)?s?(?= ?([)\]/]|$))", r"\1h", name)
     name = re.sub(r"wh ?/ ?h\b", "w", name)
     span, name = _FOR_A_TIME.search(name), _FOR_A_TIME.sub("wh ", name)
     unit = _find(_RATING.sub("", name)) or _find(name)  # `Roof 10 kW [W]` is in W

@@ -42,7 +42,7 @@ def read_fleet(
 
     The entry's other keys fill in what a row leaves empty.
     """
-    with offering_entries(entry):
+    with offering_entries(entry, horizon.local[0].year):
         return _read_fleet(entry, kind, horizon)
 
 

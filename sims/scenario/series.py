@@ -29,7 +29,8 @@ def read_series(
 
     PTUs past the run are included as far as the file goes on without a gap.
     """
-    with offering_entries(spec.model_dump(exclude_defaults=True)), np.errstate(over="ignore"):
+    entry = spec.model_dump(exclude_defaults=True)
+    with offering_entries(entry, horizon.local[0].year), np.errstate(over="ignore"):
         read = read_timeline(spec, horizon.zone, int(horizon.step.total_seconds()))
         _check_where(read, horizon, spec)
         if key == "mva" and read.apparent and all(unit.indirect for unit in read.units):

@@ -37,6 +37,7 @@ class TextTable:
     decimal: str | None = None  # as the user set it
     gaps: Sequence[str | float] = ()  # likewise
     notes: list[str] = field(default_factory=list)  # what was skipped or assumed
+    _kinds: dict[int, Kind] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def column(self, wanted: str) -> int:
         """Finds the column of this name, or else the only one that has it in its name."""
@@ -97,6 +98,11 @@ class TextTable:
 
     def kind(self, column: int) -> Kind:
         """Tells what most of the column's cells hold."""
+        if column not in self._kinds:
+            self._kinds[column] = self._usual_kind(column)
+        return self._kinds[column]
+
+    def _usual_kind(self, column: int) -> Kind:
         sample = self.rows[:: len(self.rows) // 1000 + 1]
         cells = [row[column] for row in sample if not is_gap(row[column])]
         if len(cells) < 100:
@@ -156,7 +162,7 @@ class TextTable:
                     row, column, f'does not have the decimal mark "{mark}" of its column'
                 )
             elif not is_gap(cell):
-                marks = [] if re.search(r"\d", cell) else [{"gaps": [*self.gaps, cell]}]
+                marks = [] if re.match(r"(?!#).*\d", cell) else [{"gaps": [*self.gaps, cell]}]
                 advice = ". If it marks a gap, set `gaps`" * len(marks)
                 raise self.fault(row, column, f"is not a plain number{advice}", marks)
         return values

@@ -9,7 +9,7 @@ from flexcosim.sims.readers.entries import Unsettled, either
 from flexcosim.sims.readers.keys import TableFile
 from flexcosim.sims.readers.tables.numbers import is_gap
 from flexcosim.sims.readers.tables.stamps import Span, Stamp, from_digits, from_number, parse_span
-from flexcosim.sims.readers.tables.table import TextTable
+from flexcosim.sims.readers.tables.table import TextTable, quoted
 from flexcosim.sims.readers.times.zones import words
 
 _NAMES_TIME = re.compile(r"time|date|datum|zeit|tijd|unix|epoch|yyyymm|\b(day|start|end|ts)\b")
@@ -19,7 +19,7 @@ _DATE_OR_TIME = re.compile(
 _EITHER_ORDER = re.compile(r"(?<![\d/-])(\d\d?)([-/])(\d\d?)\2(?:\d{4}|\d\d)(?!\d)")
 _ISO = re.compile(r"\d{4}-(\d\d)-(\d\d)")
 PARTS = (
-    ("year", "jahr", "yyyy", "yr"),
+    ("year", "jahr", "yyyy", "yy", "yr"),
     ("month", "monat", "mo", "mm"),
     ("day", "tag", "dd", "dy"),
     ("hour", "stunde", "hh", "hr"),
@@ -35,7 +35,7 @@ class Moment(NamedTuple):
 
 def with_joined_dates(table: TextTable, year: int | None) -> TextTable:
     """Columns of years, months and days become one of dates; with minutes, one of stamps."""
-    names = [name.casefold() for name in table.header]
+    names = [name.casefold().lstrip("# ") for name in table.header]
     found = [next((names.index(n) for n in part if n in names), None) for part in PARTS]
     if None in found[1:3] or any(table.kind(c) == "time" for c in range(len(names))):
         return table
@@ -43,11 +43,14 @@ def with_joined_dates(table: TextTable, year: int | None) -> TextTable:
         return table
     if found[0] is None and year is None:
         raise _no_year(table, [column for column in found[1:3] if column is not None])
-    if found[3] is not None and names[found[3] + 1 :][:1] == ["mm"] and found[1] != found[3] + 1:
-        found[4] = found[3] + 1  # a second "mm", after the hour
+    if found[3] is not None and names.count("mm") == 2 and names[found[3] + 1 :][:1] == ["mm"]:
+        found[4] = found[3] + 1  # the second "mm" is the minute
     parts = [column for column in (found[:3] if None in found[3:] else found) if column is not None]
-    form = f"{year if found[0] is None else '{}'}-{{}}-{{}}" + " {}:{:0>2}" * (len(parts) > 3)
-    stamps = [form.format(*(row[c] for c in parts)) for row in table.rows]
+    stamps = []
+    for row in table.rows:
+        first, *rest = [str(year)] * (found[0] is None) + [row[column] for column in parts]
+        century = "" if len(first) != 2 else "20" if first < "70" else "19"
+        stamps.append(century + ("{}-{}-{}" + " {}:{:0>2}" * (len(rest) > 2)).format(first, *rest))
     table = table.with_cells(parts[0], stamps)
     table = table.with_columns([*(c for c in range(len(names)) if c not in parts), parts[0]])
     return replace(table, header=[*table.header[:-1], "date"])
@@ -91,7 +94,7 @@ def _in_plain_form(table: TextTable, group: list[int], spec: TableFile) -> list[
             moment = datetime.strptime(year + " ".join(cells), form)
         except (ValueError, re.error):
             problem = f'does not fit time_format, which is "{spec.time_format}"'
-            others = f', in "{" ".join(cells)}"' * (len(cells) > 1)
+            others = f", in {quoted([' '.join(cells)])}" * (len(cells) > 1)
             raise table.fault(row, group[0], problem + others) from None
         stamps.append(moment.isoformat(" ") if dated else moment.timetz().isoformat())
     return stamps

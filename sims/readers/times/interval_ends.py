@@ -7,6 +7,7 @@ from itertools import takewhile
 
 import numpy as np
 
+from flexcosim.protocols.wire import Floats
 from flexcosim.sims.errors import InputError
 from flexcosim.sims.readers.entries import Unsettled, either
 from flexcosim.sims.readers.tables.table import TextTable
@@ -42,9 +43,8 @@ def check_counters(table: TextTable, column: int, others: list[int]) -> None:
     for other in others:
         with suppress(InputError):  # a column that is not read need not be numbers
             rises = np.diff(table.numbers(other))
-            if not _follows(rises, values[1:]) or _follows(rises, values[:-1]):
-                continue
-            break
+            if _misfit(rises, values[1:]) < min(0.03, _misfit(rises, values[:-1]) / 2):
+                break
     else:
         return
     raise Unsettled(
@@ -55,14 +55,13 @@ def check_counters(table: TextTable, column: int, others: list[int]) -> None:
     )
 
 
-def _follows(rises: np.ndarray, values: np.ndarray) -> bool:
-    """Tells whether nearly all rises are the values, in whatever unit."""
-    known = ~np.isnan(rises + values)
+def _misfit(rises: Floats, values: Floats) -> float:
+    """Returns how far the rises are from the values, in whatever unit, as a share of their mean."""
+    known = ~np.isnan(rises + values) & (rises >= 0)
     rises, values = rises[known], values[known]
-    if rises.size < 3 or rises.min() < 0 or not rises.sum() * values.sum() > 0:
-        return False
-    misses = np.abs(rises / rises.mean() - values / values.mean())
-    return bool((misses < 0.03).mean() >= 0.9)
+    if rises.size < 3 or rises.min() == rises.max() or values.sum() <= 0:
+        return np.inf
+    return float(np.abs(rises / rises.mean() - values / values.mean()).mean())
 
 
 def midnight_closes_day(walls: list[datetime]) -> bool:

@@ -112,7 +112,8 @@ def _chosen(
             [{"time_column": None}],
         )
     note = f"Of its tables side by side, columns {own[0] + 1} to {own[-1] + 1} were read."
-    return _part(replace(table, notes=[*table.notes, note]), spec, own, own)
+    telling = [c for c in own if c == column or table.kind(c) != "text"]
+    return _part(replace(table, notes=[*table.notes, note]), spec, own, telling)
 
 
 def _part(
@@ -120,6 +121,8 @@ def _part(
 ) -> tuple[TextTable, FileSeries]:
     """Keeps these columns, and the rows in which one of the `telling` columns is filled."""
     rows = [i for i, row in enumerate(table.rows) if any(row[c] for c in telling)]
+    if not rows:
+        raise InputError(f"{table.path} has no values under {table.listed(telling)}.")
     part = replace(table.only(rows).with_columns(kept), decimal=table.decimal or table.only_mark())
 
     def renamed(name: str) -> str:

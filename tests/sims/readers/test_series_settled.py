@@ -70,6 +70,7 @@ IN_MW = [0.003, 0.007]
         use("KWH/hh"),
         use("v [kW·h]"),
         use("kW-hr"),
+        use("V [K Wh]"),
         use("kWh per half hour"),
         use("v [kWh/30min]"),
         use("v (kilowatt-hours)"),
@@ -250,6 +251,10 @@ def test_a_column_goes_with_the_times_of_its_own_table(read):
     assert read(text, "need_mw", column="MWh #1") == [3, 7]
     assert read(text, "need_mw", late, column="MWh #2") == [2, 3]
     assert read(text, "need_mw", late, column="MWh #2", time_column="t #2") == [2, 3]
+    with pytest.raises(InputError, match="has no values under"):
+        read(text, column="MWh #2", first_line=4)
+    remarked = text.replace("\n", ",remark\n") + ",remark"
+    assert read(remarked, "need_mw", late, column="MWh #2") == [2, 3]
     assert read.as_told("side by side", text, "need_mw", late, option=1) == [2, 3]
     keys = {"column": "MWh #2", "time_column": "t #1"}
     assert read.as_told("different tables", text, "need_mw", late, **keys) == [2, 3]
@@ -347,7 +352,9 @@ def test_a_mark_after_the_run_ends_what_is_known_of_the_weather(tmp_path):
 def test_columns_may_be_set_apart_by_spaces_and_dates_lack_their_year(read):
     lines = (f" 1 16 {hour:2}  {hour + 40:5.1f}  80\n" for hour in range(1, 25))
     text = "A typical year\nair: in °F\n\nMM DD HH  air  rh\n-----\n" + "".join(lines)
-    assert read.as_told("spaces.* without a year", text, "outdoor_c", column="air") == [5, 50 / 9]
+    start, message = START.replace(year=2031), "spaces.* without a year"
+    assert read.as_told(message, text, "outdoor_c", start, column="air") == [5, 50 / 9]
+    assert read("YY MM DD hh mm v\n24 01 16 00 00 1\n24 01 16 01 00 2\n") == [1, 2]
 
 
 @pytest.mark.parametrize(
