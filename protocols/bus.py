@@ -8,11 +8,10 @@ A party whose reply did not come in time is missing from the replies.
 
 from collections.abc import Generator, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
-from flexcosim.protocols.faults import Transit, Wire
+from flexcosim.protocols.faults import Wire
 from flexcosim.protocols.wire import Message, Role
 
 T = TypeVar("T")
@@ -25,6 +24,7 @@ CLOCK = "clock"
 PLANT = "plant"
 TSO = "tso"
 MARKET = "market"
+COHORT = "/cohort"  # no party's name has a slash
 WORLD = (CLOCK, PLANT)
 _MOST_THREADS = 64
 
@@ -46,8 +46,16 @@ class Member(Protocol):
     def handle(self, message: Message, sender: str) -> Answer: ...
 
 
-@dataclass(frozen=True, slots=True)
-class Record:
+class Batch(Member, Protocol):
+    """Answers for several parties at once, each of which is a row."""
+
+    @property
+    def rows(self) -> Mapping[str, int]: ...
+
+    def answer(self, messages: Mapping[int, Message]) -> Mapping[int, Message | None]: ...
+
+
+class Record(NamedTuple):
     sender: str
     recipient: str
     message: Message
@@ -76,6 +84,7 @@ class Bus:
     """
 
     wire: Wire | None = None
+    cohort: Batch | None = None
 
     def __init__(
         self,
@@ -88,6 +97,7 @@ class Bus:
         self._links = {frozenset(link) for link in links}
         self._forbidden, self._concurrent = tuple(forbidden), concurrent
         self._log: list[Record] = []
+        self._admitted: set[tuple[str, str, type[Message]]] = set()
 
     def join(self, party: Member) -> None:
         if party.name in self._parties or self._roles.get(party.name, party.role) != party.role:
@@ -145,6 +155,8 @@ class Bus:
     def _exchange_all(
         self, leader: str, requests: Mapping[str, Message], now: float, log: list[Record]
     ) -> dict[str, _Outcome]:
+        if self.cohort and not self.cohort.rows.keys().isdisjoint(requests):
+            return self._exchange_with(self.cohort, leader, requests, now, log)
         if not self._concurrent or len(requests) < 2:
             return {to: self._exchange(leader, to, m, now, log) for to, m in requests.items()}
         logs: dict[str, list[Record]] = {to: [] for to in requests}
@@ -156,13 +168,40 @@ class Bus:
         log += chain.from_iterable(logs.values())
         return {to: future.result() for to, future in work.items()}
 
-    def _transmit(self, sender: str, recipient: str, message: Message, now: float) -> Record:
+    def _exchange_with(
+        self,
+        cohort: Batch,
+        leader: str,
+        requests: Mapping[str, Message],
+        now: float,
+        log: list[Record],
+    ) -> dict[str, _Outcome]:
+        """Log what a cohort's members hear and say as if each had answered for itself."""
+        rows, outcomes = cohort.rows, {}
+        sent: Record | None = None
+        replies = cohort.answer({rows[to]: m for to, m in requests.items() if to in rows})
+        for to, message in requests.items():
+            if to not in rows:
+                outcomes[to] = self._exchange(leader, to, message, now, log)
+                continue
+            size = sent.size if sent and sent.message is message else None
+            log.append(sent := self._transmit(leader, to, message, now, size))
+            if (reply := replies[rows[to]]) is not None:
+                log.append(self._transmit(to, leader, reply, now))
+            outcomes[to] = _Outcome(True, reply, now)
+        return outcomes
+
+    def _transmit(
+        self, sender: str, recipient: str, message: Message, now: float, size: int | None = None
+    ) -> Record:
         local = sender in WORLD or recipient in WORLD
-        self._admit(sender, recipient, message, local)
-        transit = Transit(1, True, now)
-        if self.wire is not None and not local:
-            transit = self.wire.transmit(sender, recipient, now)
-        return Record(sender, recipient, message, 0 if local else len(message.encode()), *transit)
+        if (use := (sender, recipient, type(message))) not in self._admitted:
+            self._admit(sender, recipient, message, local)
+            self._admitted.add(use)
+        size = 0 if local else size or len(message.encode())
+        if self.wire is None or local:
+            return Record(sender, recipient, message, size, 1, True, now)
+        return Record(sender, recipient, message, size, *self.wire.transmit(sender, recipient, now))
 
     def _admit(self, sender: str, recipient: str, message: Message, local: bool) -> None:
         kind = type(message).__name__
@@ -204,8 +243,19 @@ def tell(messages: Mapping[str, Message]) -> Conversation[None]:
     yield messages
 
 
+def alone(conversation: Conversation[T]) -> T:
+    """Return the end of a conversation in which there is nobody to ask."""
+    try:
+        next(conversation)
+        while True:
+            conversation.send({})
+    except StopIteration as end:
+        result: T = end.value
+        return result
+
+
 def _checked(name: str, request: Message, reply: Message | None, reply_type: type[M]) -> M:
-    if not isinstance(reply, reply_type):
+    if type(reply) is not reply_type and not isinstance(reply, reply_type):
         raise ProtocolError(
             f"{name} answered {type(request).__name__} with {type(reply).__name__}, "
             f"not {reply_type.__name__}"

@@ -41,5 +41,7 @@ def ask_or(
 ) -> Conversation[dict[str, M]]:
     """`ask`, with what `assume` gives in place of each reply that does not come."""
     replies = yield from ask_some(requests, reply_type)
+    if len(replies) == len(requests):
+        return replies
     yield from fall_back(rule, (name for name in requests if name not in replies))
     return {name: replies[name] if name in replies else assume(name) for name in requests}

@@ -1,6 +1,7 @@
 """How a message is frozen, checked and turned into bytes."""
 
 from enum import StrEnum
+from operator import methodcaller
 from typing import Annotated, Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -23,16 +24,21 @@ PARTIES: list[Role] = [role for role in Role if role not in (Role.CLOCK, Role.PL
 
 
 def _frozen_array(dtype: type) -> GetPydanticSchema:
+    empty: NDArray[Any] = np.empty(0, dtype)
+    empty.flags.writeable = False
+
     def freeze(values: Any) -> NDArray[Any]:
+        if type(values) is tuple and not values:
+            return empty
         # A copy, so that no memory is shared between the sender and the recipient.
         array: NDArray[Any] = np.array(values, dtype=dtype)
-        array.flags.writeable = False
+        array.setflags(write=False)
         return array
 
     schema = core_schema.no_info_plain_validator_function(
         freeze,
         serialization=core_schema.plain_serializer_function_ser_schema(
-            lambda array: array.tolist(), when_used="json"
+            methodcaller("tolist"), when_used="json"
         ),
     )
     return GetPydanticSchema(lambda *_: schema)
@@ -58,6 +64,8 @@ class Message(Payload):
 
     def encode(self) -> bytes:
         """The message as it would travel: UTF-8 JSON, which `model_validate_json` reads back."""
+        if not self.rare:
+            return self.__pydantic_serializer__.to_json(self)
         unset = {n for n in self.rare if (value := getattr(self, n)) is None or value is False}
         return self.__pydantic_serializer__.to_json(self, exclude=unset or None)
 

@@ -1,5 +1,6 @@
 """A grid tariff as a part of a connection's costs: in its plans, its offers and its bids."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,26 +81,53 @@ def marginal_costs(bill: Bill, metered_mw: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class MarginalTariff:
-    """The tariff on one more MWh in a PTU: `lowest`, and each rise from its kink upward."""
+    """The tariff on one more MWh in a PTU: `lowest`, and each rise from its kink upward.
 
-    lowest: float
+    There is a row for each connection.
+    """
+
+    lowest: Floats
     kinks_mw: Floats
     rises: Floats
 
-    @classmethod
-    def of(cls, bill: Bill, metered_mw: Floats, slot: int, hours: float) -> "MarginalTariff":
-        """`metered_mw` has what was drawn so far, and from `slot` on the plan."""
-        running = bill.spans[:, slot] > 0
-        kinks = np.r_[0, bill.contracted_mw, peaks_mw(bill, metered_mw)[running]]
-        turn = bill.import_cost[slot] + bill.export_cost[slot]
-        rises = np.r_[turn, bill.excess_cost, bill.peak_price[running]]
-        return cls(-bill.export_cost[slot] / hours, kinks, rises / hours)
-
-    def added_to(self, steps: Steps, start_mw: float, sign: int) -> Steps:
+    def added_to(self, steps: Steps, start_mw: Floats, sign: int) -> Steps:
         """Return steps of consuming more (1) or less (-1) from `start_mw`, with their tariff."""
-        mw, cost = steps.curve(None)
-        ends, cuts = mw.cumsum(), np.clip(sign * (self.kinks_mw - start_mw), 0, mw.sum())
-        edges = np.unique(np.r_[0, ends, cuts])
-        middle = (edges[1:] + edges[:-1]) / 2
-        tariff = self.lowest + (start_mw + sign * middle[:, None] > self.kinks_mw) @ self.rises
-        return Steps(np.diff(edges), cost[np.searchsorted(ends[:-1], middle)] + sign * tariff)
+        steps = steps.merged(None)
+        ends, away = steps.mw.cumsum(axis=1), sign * (self.kinks_mw - start_mw[:, None])
+        edges = np.hstack([ends, np.clip(away, 0, ends[:, -1:])])
+        order = edges.argsort(axis=1, kind="stable")
+        edges, closes = np.take_along_axis(edges, order, 1), order < ends.shape[1]
+        step = np.minimum(closes.cumsum(axis=1) - closes, ends.shape[1] - 1)
+        mw = np.diff(edges, prepend=0)
+        above = sign * ((edges - mw / 2)[..., None] - away[:, None]) > 0
+        tariff = self.lowest[:, None] + (above * self.rises[:, None]).sum(axis=-1)
+        return Steps(mw, np.take_along_axis(steps.cost, step, 1) + sign * tariff)
+
+
+class Bills:
+    """The bills of several connections on one day. One that has none pays nothing."""
+
+    def __init__(self, bills: Sequence[Bill | None], hours: float) -> None:
+        some = next(filter(None, bills))
+        self._spans = some.spans > 0
+
+        def table(name: str) -> Floats:
+            return np.array([getattr(bill or some, name) * bool(bill) for bill in bills])
+
+        self._contracted_mw, self._reached_mw = table("contracted_mw"), table("reached_mw")
+        self._import, self._export, self._excess, self._peak = (
+            table(name) / hours
+            for name in ("import_cost", "export_cost", "excess_cost", "peak_price")
+        )
+
+    def marginal(self, metered_mw: Floats, slot: int) -> MarginalTariff:
+        """`metered_mw` has what each has drawn so far, and from `slot` on its plan."""
+        running = self._spans[:, slot]
+        peaks = (self._spans[running] * metered_mw[:, None]).max(axis=-1)
+        peaks, turn = (
+            np.maximum(peaks, self._reached_mw[:, running]),
+            self._import[:, slot] + self._export[:, slot],
+        )
+        kinks = np.column_stack([0 * turn, self._contracted_mw, peaks])
+        rises = np.column_stack([turn, self._excess, self._peak[:, running]])
+        return MarginalTariff(-self._export[:, slot], kinks, rises)

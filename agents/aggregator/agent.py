@@ -1,6 +1,6 @@
 """The aggregator: offers its devices and its children as one, and splits what is ordered."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,12 +15,12 @@ from flexcosim.agents.aggregation.strategies import CostStrategy, day_by_day
 from flexcosim.agents.aggregator.connection import Connection
 from flexcosim.agents.aggregator.firm_reserve import firm_prognosis
 from flexcosim.agents.aggregator.posing import pose_delivery
-from flexcosim.agents.aggregator.real_time import RealTime
+from flexcosim.agents.aggregator.real_time import Basis, RealTime
 from flexcosim.agents.aggregator.recovery import Recovery
 from flexcosim.agents.aggregator.replanning import DayPlan, Replanner
 from flexcosim.agents.devices.envelope import Stores
 from flexcosim.agents.solving.files import DAY_AHEAD, Posed, Problems
-from flexcosim.protocols.bus import PLANT, Conversation, Unanswered, ask, tell
+from flexcosim.protocols.bus import PLANT, Answer, Conversation, Unanswered, ask, tell
 from flexcosim.protocols.fallbacks import Rule, fall_back
 from flexcosim.protocols.hierarchy.messages import (
     FlexOrder,
@@ -36,15 +36,10 @@ from flexcosim.protocols.hierarchy.messages import (
     ValuationRequest,
 )
 from flexcosim.protocols.instruments.messages import (
-    Curtailment,
-    DimmingOrder,
     DraftPlan,
-    EnvelopeUpdate,
     GridTerms,
-    ReadingRequest,
     Registration,
     RegistrationRequest,
-    RoomRequest,
 )
 from flexcosim.protocols.local.messages import (
     DeviceForecast,
@@ -61,7 +56,7 @@ from flexcosim.protocols.local.messages import (
     Stage,
 )
 from flexcosim.protocols.local.modelled import ModelledForecast, ModelledSetpoints
-from flexcosim.protocols.market.messages import Activation, BidCurve, BidRequest
+from flexcosim.protocols.market.messages import Activation
 from flexcosim.protocols.wire import Floats, Ints, Message, Role
 
 _FLATTEN_SCALE = 10.0  # the objective is scaled to this typical price, which suits the solvers
@@ -111,9 +106,10 @@ class Aggregator(Agent):
     _recovery: Recovery
     _replanner: Replanner
     _states: Floats | None  # PTU by state, of its Pyomo devices
+    _real_time: RealTime | None  # its own, or that of its cohort
+    _row: int  # in that
     # Of the PTU.
     _slot: int
-    _now: RealTime
     _activated: bool
 
     def __init__(
@@ -127,6 +123,7 @@ class Aggregator(Agent):
         self.name, self._children, self._strategy = name, tuple(children), strategy
         self._parent, self._rules, self._hours = parent, rules, rules.hours
         self._dimmed_mw, self._month_peak, self._connection = np.inf, np.zeros(2), None
+        self._real_time, self._row = None, 0
 
     def handlers(self) -> Handlers:
         return {
@@ -147,15 +144,49 @@ class Aggregator(Agent):
             RecoveryTerms: self._on_terms,
             DeviceState: self._on_state,
             Markups: self._on_markups,
-            BidRequest: lambda request: self._now.bid(request),
-            EnvelopeUpdate: lambda update: self._now.update_envelope(update),
-            RoomRequest: lambda request: self._now.report_room(request),
-            Curtailment: lambda order: self._now.curtail(order),
-            ReadingRequest: lambda request: self._now.read_meters(request),
-            DimmingOrder: self._dim,
             Activation: self._activate,
             Gate: self._on_gate,
         }
+
+    def handle(self, message: Message, sender: str) -> Answer:
+        if self._real_time and (handler := self._real_time.handlers().get(type(message))):
+            return self._own_reply(handler({self._row: message}))
+        return super().handle(message, sender)
+
+    def _own_reply(self, replies: Conversation[Mapping[int, Message]]) -> Conversation[Message]:
+        return (yield from replies)[self._row]
+
+    def basis(self) -> Basis:
+        own, rules, ratings = self._pool, self._rules, self._forecast.dimmable_mw
+        periods, most = self._direction.size, 0.0 if rules.needs_envelope else np.inf
+        unheard = np.outer([-most, most], np.ones(periods))
+        return Basis(
+            recovery=self._recovery,
+            stores=self._stores,
+            ratings_mw=np.zeros(own.stores.shape[0]) if ratings is None else ratings,
+            limits_mw=np.array([own.min_mw[:periods], own.max_mw[:periods]]),
+            envelope_mw=unheard if own.envelope_mw is None else own.envelope_mw,
+            schedule_mw=self._reference_mw(),
+            bill=own.bill,
+            dimmed_mw=self._dimmed_mw,
+            bids=rules.bids,
+            offers=self._has_terms,
+            delay=rules.delay,
+            children_mw={name: told.power_mw for name, told in self._expected.items()},
+            metered=rules.metered,
+        )
+
+    def step_in(self, real_time: RealTime, row: int) -> None:
+        self._real_time, self._row = real_time, row
+
+    @property
+    def _now(self) -> RealTime:
+        self._real_time = self._real_time or RealTime([self.basis()])
+        return self._real_time
+
+    def _reference_mw(self) -> Floats:
+        low, high = self._schedule_mw.reshape(-1, self._direction.size)[[0, -1]]
+        return np.asarray(np.where(self._direction > 0, high, low))
 
     def problems(self) -> Problems:
         if self._connection and self._own_plan:
@@ -170,8 +201,11 @@ class Aggregator(Agent):
         return {DAY_AHEAD: partial(pose_delivery, *parts, self._schedule_mw)}
 
     def hand_over(self) -> State:
-        month_peak = self._connection.month_peak if self._connection else self._month_peak
-        return {"dimmed_mw": np.array([self._dimmed_mw]), "month_peak": month_peak}
+        now, row, month_peak = self._now, self._row, self._month_peak
+        if self._connection:
+            day = now.metered_mw[row, : self._direction.size - self._forecast.ahead]
+            month_peak = self._connection.month_peak(day)
+        return {"dimmed_mw": now.dimmed_mw[[row]], "month_peak": month_peak}
 
     def take_over(self, state: State) -> None:
         self._dimmed_mw, self._month_peak = float(state["dimmed_mw"][0]), state["month_peak"]
@@ -326,8 +360,7 @@ class Aggregator(Agent):
         if not terms.plan_stands:
             self._keep_baseline()
         if self._connection:
-            low, high = self._schedule_mw.reshape(-1, self._direction.size)[[0, -1]]
-            terms = self._connection.behind_meter(terms, np.where(self._direction > 0, high, low))
+            terms = self._connection.behind_meter(terms, self._reference_mw())
         own, periods = self._pool, self._direction.size
         members = own.members(len(self._children))
         below, above = self._schedule_mw - own.min_mw, own.max_mw - self._schedule_mw
@@ -377,24 +410,8 @@ class Aggregator(Agent):
     def _on_state(self, state: DeviceState) -> None:
         if state.envelope is not None:
             self._replan(state, state.envelope)
-        own, rules, slot, ratings = self._pool, self._rules, state.slot, self._forecast.dimmable_mw
-        most = 0.0 if rules.needs_envelope else np.inf
-        lowest, highest = (-most, most) if own.envelope_mw is None else own.envelope_mw[:, slot]
-        self._now = RealTime(
-            free=self._recovery.leeway(slot, state.energy_mwh),
-            bounds_mw=(self._stores.min_mw[:, slot], self._stores.max_mw[:, slot]),
-            ratings_mw=0 * state.energy_mwh if ratings is None else ratings,
-            limits_mw=(own.min_mw[slot], own.max_mw[slot]),
-            envelope_mw=(lowest, highest),
-            tariff=self._connection.marginal_tariff(slot) if self._connection else None,
-            scheduled_mw={name: told.power_mw[slot] for name, told in self._expected.items()},
-            metered=rules.metered,
-            bids=rules.bids,
-            offers=self._has_terms,
-            delay=rules.delay,
-            limit_before_mw=self._dimmed_mw,
-        )
-        self._slot, self._activated, self._dimmed_mw = slot, False, np.inf
+        self._now.open_ptu(state.slot, state.energy_mwh)
+        self._slot, self._activated = state.slot, False
 
     def _replan(self, state: DeviceState, news: Envelope) -> None:
         """No surprise changes the costs of power, so the day's markups on those stand."""
@@ -406,24 +423,19 @@ class Aggregator(Agent):
             plan = self._report_schedule(ScheduleRequest()).low_mw
             self._stores = own.modelled.held(stores, np.clip(plan, stores.min_mw, stores.max_mw))
         self._recovery = self._replanner.revise(self._stores, state.slot, state.energy_mwh)
+        self._now.revise(self._recovery, self._stores)
 
     def _on_markups(self, markups: Markups) -> None:
-        self._now.markups = markups
-
-    def _dim(self, order: DimmingOrder) -> Conversation[BidCurve]:
-        self._dimmed_mw = np.inf if order.limit_mw is None else order.limit_mw
-        return self._now.dim(order)
+        self._now.mark_up(self._row, markups)
 
     def _activate(self, order: Activation) -> Conversation[None]:
         now, slot, self._activated = self._now, self._slot, True
         yield from now.open(1)
-        setpoints, parts = now.split(order.flexibility_mw)
-        if self._connection:
-            self._connection.note(slot, now.reference_mw - order.flexibility_mw)
+        setpoints, early, parts = now.deliver(np.array([order.flexibility_mw]))
         own = DeviceSetpoints(
             power_mw=setpoints,
             replanned_mw=self._replanner.moved_mw[slot],
-            early_mw=now.early_mw(setpoints),
+            early_mw=early,
         )
         if self._states is not None:
             own = ModelledSetpoints(**dict(own), state=self._states[slot])

@@ -3,7 +3,6 @@
 import numpy as np
 
 from flexcosim.agents.aggregation.bills import (
-    MarginalTariff,
     free_room_mw,
     make_bill,
     marginal_costs,
@@ -22,8 +21,6 @@ from flexcosim.protocols.wire import Floats, Ints
 class Connection:
     """What the day's terms mean for an aggregator right under a DSO."""
 
-    metered_mw: Floats  # by PTU: what it has set so far, and after that its schedule
-
     def __init__(self, terms: GridTerms, hours: float, month_peak: Floats) -> None:
         """`month_peak` is the number of a month, and the highest power that was set in it."""
         self.terms, self._hours = terms, hours
@@ -31,16 +28,9 @@ class Connection:
         self._peak_mw = float(month_peak[1]) if month_peak[0] == self._month else 0.0
         self.bill = make_bill(terms, hours, self._peak_mw)
 
-    @property
-    def month_peak(self) -> Floats:
-        return np.array([self._month, self._peak_mw])
-
-    def note(self, slot: int, power_mw: float) -> None:
-        self.metered_mw[slot], self._peak_mw = power_mw, max(self._peak_mw, power_mw)
-
-    def marginal_tariff(self, slot: int) -> MarginalTariff | None:
-        bill = self.bill
-        return MarginalTariff.of(bill, self.metered_mw, slot, self._hours) if bill else None
+    def month_peak(self, drawn_mw: Floats) -> Floats:
+        """Return its month and the highest power in that, after a day with these powers."""
+        return np.array([self._month, drawn_mw.max(initial=self._peak_mw)])
 
     def with_tariff(self, request: OfferRequest) -> OfferRequest:
         """Stored energy spares the tariff on a later purchase, and no peak is worth a breach."""
@@ -84,7 +74,6 @@ class Connection:
 
     def behind_meter(self, outlook: RecoveryTerms, reference_mw: Floats) -> RecoveryTerms:
         """What it makes up later costs the tariff too, and stays under its peaks if it can."""
-        self.metered_mw = reference_mw.copy()
         if self.bill is None:
             return outlook
         more, less = outlook.price + marginal_costs(self.bill, reference_mw) / self._hours

@@ -7,54 +7,54 @@ import numpy as np
 from flexcosim.agents.aggregation.bills import MarginalTariff
 from flexcosim.agents.aggregator.recovery import Leeway
 from flexcosim.protocols.market.messages import BidCurve
-from flexcosim.protocols.market.steps import Steps
+from flexcosim.protocols.market.steps import Steps, row_sums
 from flexcosim.protocols.wire import Floats
 
 
 class MeritOrder:
-    """An aggregator's devices and children in one PTU, behind its connection limit."""
+    """Aggregators' devices in one PTU, with a row for each aggregator and its connection limit.
+
+    Only a single aggregator can have `children`.
+    """
 
     def __init__(
-        self, own: Leeway, children: Sequence[BidCurve], min_mw: float, max_mw: float
+        self, own: Leeway, children: Sequence[BidCurve], min_mw: Floats, max_mw: Floats
     ) -> None:
-        self._own = own
+        self._own, self._children, self._limits = own, children, (min_mw, max_mw)
         up = [(own.reference_mw - own.min_mw, own.up_price)]
-        up += [(curve.up_mw, curve.up_price) for curve in children]
+        up += [(curve.up_mw[None], curve.up_price[None]) for curve in children]
         down = [(own.max_mw - own.reference_mw, -own.down_price)]
-        down += [(curve.down_mw, -curve.down_price) for curve in children]
+        down += [(curve.down_mw[None], -curve.down_price[None]) for curve in children]
         self._up, self._down = (
-            Steps(*map(np.concatenate, zip(*s, strict=True))) for s in (up, down)
+            Steps(*(np.concatenate(x, axis=1) for x in zip(*s, strict=True))) for s in (up, down)
         )
-        self._cuts = [np.cumsum([mw.size for mw, _ in side])[:-1] for side in (up, down)]
-        self._free_mw = own.reference_mw.sum() + sum(curve.reference_mw for curve in children)
-        self._limits = min_mw, max_mw
+        free = row_sums(own.reference_mw) + sum(curve.reference_mw for curve in children)
         # If the references break the limit, the cheapest steps are spent on keeping it.
-        forced = self._free_mw - np.clip(self._free_mw, min_mw, max_mw)
-        self._forced_mw = float(np.clip(forced, -self._down.mw.sum(), self._up.mw.sum()))
-        self.reference_mw = float(self._free_mw - self._forced_mw)
+        forced = free - np.minimum(np.maximum(free, min_mw), max_mw)
+        if forced.any():
+            forced = np.minimum(np.maximum(forced, -self._down.total_mw), self._up.total_mw)
+        self._free_mw, self._forced_mw, self.reference_mw = free, forced, free - forced
 
-    def curve(self, most: int | None, tariff: MarginalTariff | None = None) -> BidCurve:
+    def steps(self, most: int | None, tariff: MarginalTariff | None = None) -> tuple[Steps, Steps]:
+        """Return what is offered up and down. The cost of a step down is its price, negated."""
         free, forced, (min_mw, max_mw) = self._free_mw, self._forced_mw, self._limits
-        up, down = (
-            self._up.between(forced, free - min_mw),
-            self._down.between(-forced, max_mw - free),
-        )
+        up, down = self._up, self._down
+        if np.isfinite(self._limits).any():
+            up, down = up.between(forced, free - min_mw), down.between(-forced, max_mw - free)
         if tariff:
             up = tariff.added_to(up, self.reference_mw, -1)
             down = tariff.added_to(down, self.reference_mw, 1)
-        (up_mw, up_cost), (down_mw, down_cost) = up.curve(most), down.curve(most)
-        return BidCurve(
-            reference_mw=self.reference_mw,
-            up_mw=up_mw,
-            up_price=up_cost,
-            down_mw=down_mw,
-            down_price=-down_cost,
-        )
+        return up.merged(most), down.merged(most)
 
-    def split(self, flexibility_mw: float) -> tuple[Floats, list[float]]:
-        """The devices' setpoints, and the flexibility that each child is to give."""
-        wanted = flexibility_mw + self._forced_mw
-        own_up, *ups = np.split(self._up.fill(wanted), self._cuts[0])
-        own_down, *downs = np.split(self._down.fill(-wanted), self._cuts[1])
-        orders = [float(up.sum() - down.sum()) for up, down in zip(ups, downs, strict=True)]
-        return self._own.reference_mw - own_up + own_down, orders
+    def split(self, flexibility_mw: Floats | float) -> tuple[Floats, list[float]]:
+        """Return the devices' setpoints, and the flexibility that each child is to give."""
+        wanted, devices = flexibility_mw + self._forced_mw, self._own.reference_mw.shape[1]
+        up, down = self._up.fill(wanted), self._down.fill(-wanted)
+        orders, first_up, first_down = [], devices, devices
+        for curve in self._children:
+            last_up, last_down = first_up + curve.up_mw.size, first_down + curve.down_mw.size
+            orders.append(
+                float(up[0, first_up:last_up].sum() - down[0, first_down:last_down].sum())
+            )
+            first_up, first_down = last_up, last_down
+        return self._own.reference_mw - up[:, :devices] + down[:, :devices], orders

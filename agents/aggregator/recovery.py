@@ -1,6 +1,8 @@
 """What devices can shift in this PTU and recover later."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +13,7 @@ from flexcosim.protocols.local.messages import DeviceSchedule
 from flexcosim.protocols.wire import Floats, Ints
 
 
-@dataclass(frozen=True)
-class Leeway:
+class Leeway(NamedTuple):
     """Each device's power if it is left alone, the range that is open to it, and its prices."""
 
     reference_mw: Floats
@@ -20,10 +21,6 @@ class Leeway:
     max_mw: Floats
     up_price: Floats
     down_price: Floats
-
-    @classmethod
-    def fixed(cls, power_mw: Floats) -> "Leeway":
-        return cls(power_mw, power_mw, power_mw, 0 * power_mw, 0 * power_mw)
 
 
 class Recovery:
@@ -38,7 +35,7 @@ class Recovery:
         recovery_hours: float,
     ) -> None:
         low, high = schedule.low_mw.reshape(stores.shape), schedule.high_mw.reshape(stores.shape)
-        self._stores, self._plan_mw = stores, np.where(direction > 0, high, low)
+        self.stores, self._plan_mw = stores, np.where(direction > 0, high, low)
         self._plan_mwh = np.hstack([stores.initial_mwh, stores.trajectory(self._plan_mw)])
         # A device may stray only so far that its share of the spare capacity can bring it back,
         # even if all reserve that is still to come is called.
@@ -51,21 +48,34 @@ class Recovery:
             stores, self._plan_mw, self._viable, terms, 1 - self._remains
         )
 
+    @staticmethod
+    def joined(parts: Sequence["Recovery"]) -> "Recovery":
+        """Return one recovery for the devices of all these, each of which keeps its own terms."""
+        if len(parts) == 1:
+            return parts[0]
+        whole = copy(parts[0])
+        whole.stores = Stores.joined([part.stores for part in parts])
+        lowest, highest = np.concatenate([part._viable for part in parts], axis=1)
+        whole._viable = lowest, highest
+        for name in ("_plan_mw", "_plan_mwh", "_up_price", "_down_price"):
+            setattr(whole, name, np.concatenate([getattr(part, name) for part in parts]))
+        return whole
+
     def leeway(self, slot: int, energy_mwh: Floats) -> Leeway:
-        stores, now = self._stores, slice(slot, slot + 1)
+        stores, now = self.stores, slice(slot, slot + 1)
         energy = energy_mwh[:, None]
         idle = stores.retention * energy + stores.inflow_mwh[:, now]
 
         def power_for(target_mwh: Floats) -> Floats:
             power = stores.drawn(target_mwh - idle)
-            return np.clip(power, stores.min_mw[:, now], stores.max_mw[:, now])[:, 0]
+            return np.minimum(np.maximum(power, stores.min_mw[:, now]), stores.max_mw[:, now])[:, 0]
 
         lowest, highest = (power_for(bound[:, now]) for bound in self._viable)
         off_plan = stores.retention * (energy - self._plan_mwh[:, now])
         wanted = power_for(self._plan_mwh[:, slot + 1, None] + self._remains * off_plan)
         wanted = np.where(stores.has_state, wanted, self._plan_mw[:, slot])
         highest = np.maximum(lowest, highest)
-        reference = np.clip(wanted, lowest, highest)
+        reference = np.minimum(np.maximum(wanted, lowest), highest)
         return Leeway(
             reference, lowest, highest, self._up_price[:, slot], self._down_price[:, slot]
         )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from flexcosim.agents.devices.envelope import Stores
+from flexcosim.agents.devices.jit import scan
 from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.hierarchy.messages import RecoveryTerms
 from flexcosim.protocols.wire import Floats
@@ -41,11 +42,10 @@ def recovery_prices(
 
     def backward(share: Floats, price: Floats, holding: Floats) -> Floats:
         """The value of a MWh in store at each PTU's end: traded later, or kept to the day's end."""
-        value = holding.copy()
+        value, kept = holding.copy(), stores.retention * (1 - share)
         value[:, -1] += end_value
-        for slot in range(stores.shape[1] - 1, 0, -1):
-            later = share[:, slot] * price[:, slot] + (1 - share[:, slot]) * value[:, slot]
-            value[:, slot - 1] += stores.retention[:, 0] * later
+        added = holding[:, :-1] + (stores.retention * share * price)[:, 1:]
+        value[:, -2::-1] = scan(value[:, -1:], kept[:, :0:-1], added[:, ::-1])
         return value
 
     refilled = made_up(plan_mwh - viable[0], below, above)

@@ -56,7 +56,7 @@ class _LaterRecovery(Recovery):
     """Recovers a plan that starts at the PTU `first`, and whose needs may be out of reach."""
 
     def start_at(self, first: int) -> "_LaterRecovery":
-        stores, self._first = self._stores, first
+        stores, self._first = self.stores, first
         emptiest, fullest = stores.viable(stores.min_mw, stores.max_mw)
         lowest, highest = self._viable
         self._viable = (

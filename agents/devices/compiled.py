@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexcosim.agents.devices import kernel
 from flexcosim.agents.devices.model import DeviceModel
 from flexcosim.agents.solving.backends import Infeasible
 from flexcosim.protocols.wire import Floats
@@ -57,12 +58,9 @@ class CompiledStores:
     """Teams are fixed by the number of devices, so results do not depend on the threads."""
 
     def __init__(self, model: DeviceModel, subject: str) -> None:
-        from flexcosim.agents.devices import kernel  # numba is slow to import
-
         if model.profiles != 1:
             raise ValueError("the kernel plans one profile, and no reserve")
         stores, self._subject = model.directed or model.stores, subject
-        self._take_turns = kernel.take_turns
         self._hours, self._end_price = float(stores.hours), float(model.end_price)
         self._shape = stores.shape
         parts = [narrowed(getattr(stores, name)) for name in kernel.FIELDS]
@@ -93,7 +91,7 @@ class CompiledStores:
         aim = terms, float(cost.breach_price), np.array(total_mw, float)
 
         def run(team: int) -> int:
-            return self._take_turns(*fleet, *aim, team, teams, plan_mw, costs, moved[team])
+            return kernel.take_turns(*fleet, *aim, team, teams, plan_mw, costs, moved[team])
 
         if teams == 1 or (threads := min(teams, _threads())) == 1:
             stuck = max(map(run, range(teams)))

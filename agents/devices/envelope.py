@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from flexcosim.agents.devices.jit import scan
 from flexcosim.protocols.local.messages import Envelope
 from flexcosim.protocols.wire import Floats, Ints
 
@@ -67,7 +68,7 @@ def join(envelopes: Sequence[Envelope]) -> Envelope | None:
 
 
 def idle_after(envelope: Envelope, periods: int, more: int) -> Envelope:
-    """With further PTUs in which the devices draw nothing, and nothing bounds them."""
+    """Add PTUs in which the devices draw nothing, and nothing bounds them."""
     fields, idle = dict(envelope), _NEUTRAL | {"min_mw": 0.0, "max_mw": 0.0}
     for name in fields.keys() - set(_COLUMNS):
         table = np.broadcast_to(fields[name], (len(envelope.initial_mwh), periods))
@@ -100,10 +101,10 @@ class Stores:
     def of(cls, envelope: Envelope | None, hours: float, periods: int) -> "Stores":
         envelope = envelope or make_envelope(0, periods, min_mw=0.0, max_mw=0.0)
         devices = len(envelope.initial_mwh)
-        fields = {
-            name: np.broadcast_to(value, (devices, 1 if name in _COLUMNS else periods))
-            for name, value in envelope
-        }
+        fields = {}
+        for name, value in vars(envelope).items():
+            shape = devices, 1 if name in _COLUMNS else periods
+            fields[name] = value if value.shape == shape else np.broadcast_to(value, shape)
         return cls(hours, **fields)
 
     @property
@@ -117,14 +118,19 @@ class Stores:
 
     @cached_property
     def has_state(self) -> NDArray[np.bool_]:
-        """By device: whether what it does now limits what it can do later."""
+        """Whether what each device does now limits what it can do later."""
         return np.asarray((np.isfinite(self.min_mwh) | np.isfinite(self.max_mwh)).any(axis=1))
 
     @cached_property
     def has_modes(self) -> NDArray[np.bool_]:
-        """By device and PTU: whether it can go both ways, and loses energy on the way."""
+        """Whether each device can go both ways in each PTU, and loses energy on the way."""
         lossy = self.charge_efficiency * self.discharge_efficiency < 1
         return lossy & (self.min_mw < 0) & (self.max_mw > 0)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Stores"]) -> "Stores":
+        tables = {n: np.concatenate([getattr(p, n) for p in parts]) for n in Envelope.model_fields}
+        return cls(parts[0].hours, **tables)
 
     def part(self, rows: Ints | slice, slots: slice = slice(None)) -> "Stores":
         """Some of the devices, in the PTUs from the first on."""
@@ -160,33 +166,25 @@ class Stores:
 
     def trajectory(self, power_mw: Floats) -> Floats:
         """The energy held at the end of each PTU."""
-        energy, level = self.inflow_mwh + self.stored(power_mw), self.initial_mwh[:, 0]
-        for slot in range(self.shape[1]):
-            level = energy[:, slot] = self.retention[:, 0] * level + energy[:, slot]
-        return energy
+        return scan(self.initial_mwh, self.retention, self.inflow_mwh + self.stored(power_mw))
 
     def viable(self, min_mw: Floats, max_mw: Floats) -> tuple[Floats, Floats]:
         """The energy bounds from which these powers can still keep every later bound."""
-        lowest, highest = self.min_mwh.copy(), self.max_mwh.copy()
         least, most = (self.inflow_mwh + self.stored(power) for power in (min_mw, max_mw))
-        retention = self.retention[:, 0]
-        for slot in range(self.shape[1] - 1, 0, -1):
-            needed = (lowest[:, slot] - most[:, slot]) / retention
-            allowed = (highest[:, slot] - least[:, slot]) / retention
-            lowest[:, slot - 1] = np.maximum(lowest[:, slot - 1], needed)
-            highest[:, slot - 1] = np.minimum(highest[:, slot - 1], allowed)
+        back, (lowest, highest) = 1 / self.retention, (self.min_mwh.copy(), self.max_mwh.copy())
+        before = np.s_[:, -2::-1]
+        lowest[before] = scan(lowest[:, -1:], back, -back * most[:, :0:-1], lowest[before])
+        highest[before] = scan(
+            highest[:, -1:], back, -back * least[:, :0:-1], -np.inf, highest[before]
+        )
         return lowest, highest
 
     def extremes(self) -> tuple[Floats, Floats]:
         """The emptiest and the fullest trajectory that keep all bounds."""
         lowest, highest = self.viable(self.min_mw, self.max_mw)
         least, most = (self.inflow_mwh + self.stored(p) for p in (self.min_mw, self.max_mw))
-        low = high = self.initial_mwh[:, 0]
-        retention = self.retention[:, 0]
-        for slot in range(self.shape[1]):
-            low = lowest[:, slot] = np.maximum(lowest[:, slot], retention * low + least[:, slot])
-            high = highest[:, slot] = np.minimum(highest[:, slot], retention * high + most[:, slot])
-        return lowest, highest
+        start = self.initial_mwh, self.retention
+        return scan(*start, least, lowest), scan(*start, most, -np.inf, highest)
 
     def range_cost(
         self, slots: slice, low_mw: Floats, high_mw: Floats, low_mwh: Floats, high_mwh: Floats

@@ -8,21 +8,12 @@ A curve is its corners, (marginal cost, energy), and is level beyond both ends. 
 cost are a jump, so a linear problem needs no special case and no division by a small weight.
 Each corner also holds its place on the curve before, as a fractional index. The way back follows
 those places, because undoing a PTU would let rounding grow by 1 / retention each time.
-
-Importing this module loads numba. `CompiledStores` does so when it is first used.
 """
 
-import warnings
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, cast
-
-import numba
 import numpy as np
 
+from flexcosim.agents.devices.jit import compiled, inlined
 from flexcosim.protocols.wire import Floats, Ints
-
-P = ParamSpec("P")
-R = TypeVar("R")
 
 # The lines of a device's table. All but the last are packed, in the order of `FIELDS`.
 FIELDS = (
@@ -44,27 +35,7 @@ _HUGE = 1e200  # a store that leaks fast would else drive marginal costs to infi
 _SOLVED, _INFEASIBLE, _NO_ROOM = range(3)
 
 
-def _compiled(function: Callable[P, R]) -> Callable[P, R]:
-    """numba caches beside this file, or in the user's cache folder if that is read-only."""
-    try:
-        found = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
-    except RuntimeError:
-        warnings.warn(
-            "the device kernel is compiled anew in each process, since no cache folder can be "
-            "written. Set NUMBA_CACHE_DIR to one.",
-            stacklevel=1,
-        )
-        found = numba.njit(nogil=True, error_model="numpy")(function)
-    return cast(Callable[P, R], found)
-
-
-def _inlined(function: Callable[P, R]) -> Callable[P, R]:
-    """Part of a compiled function. Without reference counts, since it allocates nothing."""
-    options: dict[str, Any] = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
-    return cast(Callable[P, R], numba.jit(nopython=True, error_model="numpy", **options)(function))
-
-
-@_compiled
+@compiled
 def take_turns(
     values: Floats,
     layout: Ints,
@@ -118,7 +89,7 @@ def take_turns(
     return -1
 
 
-@_inlined
+@inlined
 def _marginal(terms: Floats, breach_price: float, t: int, total_mw: float) -> float:
     """The slope of the pool's objective, with its limit as an augmented Lagrangian."""
     slope: float = terms[_PRICE, t] + terms[_WEIGHT, t] * (total_mw - terms[_TARGET, t])
@@ -129,7 +100,7 @@ def _marginal(terms: Floats, breach_price: float, t: int, total_mw: float) -> fl
     return slope
 
 
-@_inlined
+@inlined
 def _unpack(values: Floats, layout: Ints, device: int, hours: float, table: Floats) -> bool:
     """Fill a device's table. Returns whether nothing bounds or prices its energy on the way."""
     periods = table.shape[1]
@@ -157,7 +128,7 @@ def _unpack(values: Floats, layout: Ints, device: int, hours: float, table: Floa
     return stateless
 
 
-@_inlined
+@inlined
 def _plan_each_ptu(
     table: Floats, hours: float, price: Floats, weight: Floats, power: Floats
 ) -> float:
@@ -168,7 +139,7 @@ def _plan_each_ptu(
     return cost
 
 
-@_inlined
+@inlined
 def _forward(
     table: Floats,
     hours: float,
@@ -206,7 +177,7 @@ def _forward(
     return _SOLVED, _at_cost(store, size, above, worth)[1]
 
 
-@_inlined
+@inlined
 def _backward(
     table: Floats,
     hours: float,
@@ -240,7 +211,7 @@ def _backward(
     return cost
 
 
-@_inlined
+@inlined
 def _step_curve(
     table: Floats, hours: float, t: int, price: float, weight: float, step: Floats
 ) -> int:
@@ -274,7 +245,7 @@ def _step_curve(
     return size
 
 
-@_inlined
+@inlined
 def _add_curves(
     store: Floats, size: int, step: Floats, corners: int, curves: Floats, end: int
 ) -> int:
@@ -311,7 +282,7 @@ def _add_curves(
     return end
 
 
-@_inlined
+@inlined
 def _clip_curve(curves: Floats, start: int, end: int, table: Floats, t: int, store: Floats) -> int:
     """Copy what lies within the energy bounds to `store`. Returns its size, or 0 if nothing."""
     low, high = table[_MIN_MWH, t], table[_MAX_MWH, t]
@@ -336,7 +307,7 @@ def _clip_curve(curves: Floats, start: int, end: int, table: Floats, t: int, sto
     return size
 
 
-@_inlined
+@inlined
 def _price_energy(store: Floats, size: int, table: Floats, t: int) -> int:
     """Shift the marginal costs on each side of the baseline. Returns the new size."""
     base, above = table[_BASE_MWH, t], 0
@@ -358,7 +329,7 @@ def _price_energy(store: Floats, size: int, table: Floats, t: int) -> int:
     return size
 
 
-@_inlined
+@inlined
 def _cheapest(table: Floats, hours: float, t: int, price: float, weight: float) -> float:
     """The best power of one PTU, if energy were free."""
     power: float = table[_BASE_MW, t]
@@ -371,7 +342,7 @@ def _cheapest(table: Floats, hours: float, t: int, price: float, weight: float) 
     return _clip(power, table[_MIN_MW, t], table[_MAX_MW, t])
 
 
-@_inlined
+@inlined
 def _slopes(table: Floats, hours: float, t: int) -> tuple[float, float]:
     """The energy of a MW charged and of one discharged. They differ only if it has both modes."""
     charging, discharging = hours * table[_CHARGE, 0], hours / table[_DISCHARGE, 0]
@@ -382,19 +353,19 @@ def _slopes(table: Floats, hours: float, t: int) -> tuple[float, float]:
     return charging, discharging
 
 
-@_inlined
+@inlined
 def _chord(low: float, high: float, charging: float, discharging: float) -> float:
     return (charging * high - discharging * low) / (high - low)
 
 
-@_inlined
+@inlined
 def _departure(by: float, table: Floats, above: int, t: int) -> float:
     """The cost of leaving the baseline. The line after `above` prices going below it."""
     cost: float = table[above, t] * max(by, 0.0) + table[above + 1, t] * max(-by, 0.0)
     return cost
 
 
-@_inlined
+@inlined
 def _append(curve: Floats, size: int, cost: float, energy: float) -> int:
     """Add a corner, and keep the curve rising whatever the rounding."""
     if size:
@@ -407,20 +378,20 @@ def _append(curve: Floats, size: int, cost: float, energy: float) -> int:
     return size + 1
 
 
-@_inlined
+@inlined
 def _get(curve: Floats, corner: int, column: int) -> float:
     """By an unsigned index, since numba's care for negative ones takes a fifth of the time."""
     value: float = curve[np.uint64(corner), column]
     return value
 
 
-@_inlined
+@inlined
 def _put(curve: Floats, corner: int, cost: float, energy: float, place: float) -> None:
     at = np.uint64(corner)
     curve[at, _COST], curve[at, _ENERGY], curve[at, _PLACE] = cost, energy, place
 
 
-@_inlined
+@inlined
 def _at_cost(store: Floats, size: int, above: int, cost: float) -> tuple[float, float]:
     """The energy and the place at a marginal cost that lies just before the corner `above`."""
     if above == 0 or above == size:
@@ -432,7 +403,7 @@ def _at_cost(store: Floats, size: int, above: int, cost: float) -> tuple[float, 
     )
 
 
-@_inlined
+@inlined
 def _share(curve: Floats, column: int, above: int, value: float) -> float:
     """How far `value` lies on the way to the corner `above`, from the one before."""
     left = _get(curve, above - 1, column)
@@ -440,7 +411,7 @@ def _share(curve: Floats, column: int, above: int, value: float) -> float:
     return (value - left) / (right - left)
 
 
-@_inlined
+@inlined
 def _mix(curve: Floats, column: int, left: int, right: int, share: float) -> float:
     """Weighted from the nearer corner, since the other may be huge."""
     first = _get(curve, left, column)
@@ -450,6 +421,6 @@ def _mix(curve: Floats, column: int, left: int, right: int, share: float) -> flo
     return first + share * (second - first)
 
 
-@_inlined
+@inlined
 def _clip(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)

@@ -233,7 +233,7 @@ class Activator:
         request = self._request(procedure, self._price)
         self._baseline_mw = known_mw = np.tile(self._planned_mw, (request.profiles, 1))
         offering = self.feeder.only(names)
-        self._takers = takers = offering.takers.with_units(self._units_at)
+        self._takers = takers = offering.takers + Takers.of_units(self._units_at)
         try:
             known, collapses = self._linear(known_mw, takers), False
         except VoltageCollapse:  # uncontrolled, the devices would draw more than it can carry

@@ -131,7 +131,8 @@ class Dso(Agent):
         self._feeder, self._rules = feeder, rules
         heard = feeder.only([n for n in feeder.aggregators if n not in rules.withheld])
         self._day_ahead = DayAhead(name, heard, rules.day_ahead, rules.hours, rules.unserved_price)
-        self._dispatch = FeederDispatch(name, feeder, rules.unserved_price)
+        in_run = rules.day_ahead.commitment is not None
+        self._dispatch = FeederDispatch(name, feeder, rules.unserved_price, by_merit=in_run)
         self._state = UnitState.initial(feeder.units)
         self._scheduled = self._has_outlook = self._opened = False
         self._trader = self._terms = None
@@ -386,7 +387,7 @@ class Dso(Agent):
             yield from tell({PLANT: BudgetSpent(epsilon=0.0, uncovered=channel)})
             chosen = chosen if self._noise.is_safe(self._true, chosen) else self._corrected(chosen)
         at = self._at
-        wanted = dict(zip(at.bids, chosen.consumption_mw, strict=True))
+        wanted = dict(zip(at.bids, chosen.consumption_mw.tolist(), strict=True))
         called = {name: at.bids[name].reference_mw - mw for name, mw in wanted.items()}
         if self._instruments and self._dispatch.unchecked:
             yield from self._instruments.dim(at, called, chosen.output_mw, lifts=False)
@@ -394,7 +395,8 @@ class Dso(Agent):
                 name: np.clip(bid.reference_mw - wanted[name], -bid.down_mw.sum(), bid.up_mw.sum())
                 for name, bid in at.bids.items()
             }
-        yield from tell({name: Activation(flexibility_mw=mw) for name, mw in called.items()})
+        orders = {mw: Activation(flexibility_mw=mw) for mw in set(called.values())}
+        yield from tell({name: orders[mw] for name, mw in called.items()})
         on = self._day_ahead.on[self._now.slot]
         self._state = self._live = self._live.after(on, chosen.output_mw)
         setpoints = GridSetpoints(

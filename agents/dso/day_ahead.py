@@ -139,7 +139,8 @@ class DayAhead:
         self, day: GridForecast, state: UnitState
     ) -> Conversation[DsoSchedule | None]:
         """Commit the units, and again after each round of answers."""
-        while (found := self._commit(day, state)) is not None and self._prosumers.aggregators:
+        draft = not self._prosumers.aggregators
+        while (found := self._commit(day, state, draft=draft)) is not None and not draft:
             profiles = yield from self.rescheduling.request(
                 found.price[: day.periods, self._prosumers.aggregator_positions].T
             )
@@ -152,7 +153,11 @@ class DayAhead:
         return found
 
     def _commit(
-        self, day: GridForecast, state: UnitState, agreed_mw: Floats | None = None
+        self,
+        day: GridForecast,
+        state: UnitState,
+        agreed_mw: Floats | None = None,
+        draft: bool = False,
     ) -> DsoSchedule | None:
         if self._commitment is None:
             return None
@@ -165,7 +170,7 @@ class DayAhead:
         )
         profiles = dict(zip(self.activator.feeder.aggregators, reference.T, strict=True))
         demand = Demand(drawn[0], drawn[1], below, above, profiles | self.activator.prosumers_mw)
-        found = self._commitment.solve(day, demand, state, agreed_mw)
+        found = self._commitment.solve(day, demand, state, agreed_mw, draft)
         self._posed[DAY_AHEAD] = partial(self._commitment.pose, day, demand, state, agreed_mw)
         self.output_mw, self.on = found.output_mw, found.on > 0
         return found

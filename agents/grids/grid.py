@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from importlib.resources import files
 from typing import Any
 
@@ -51,7 +51,7 @@ class Grid:
     merged_into: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # by line of that
     merged_share: Floats | float = 1.0  # of the merged line's current
 
-    @property
+    @cached_property
     def mvar_per_mw(self) -> Floats:
         """The load at each bus keeps this ratio when it is shed."""
         loaded = self.load_mw > 0
@@ -67,6 +67,8 @@ class Grid:
 
     def by_bus(self, positions: Ints, values: Floats) -> Floats:
         """Sum the last axis of `values` into the buses at `positions`."""
+        if np.ndim(values) == 1:
+            return np.bincount(positions, values, self.buses.size).astype(np.float64, copy=False)
         total = np.zeros((*np.shape(values)[:-1], self.buses.size))
         np.add.at(total.T, positions, np.transpose(values))
         return total

@@ -3,6 +3,7 @@
 A *node* is a place where power is drawn. On a balanced feeder that is a bus.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -22,6 +23,7 @@ from flexcosim.agents.solving.backends import SolveError
 from flexcosim.protocols.wire import Floats, Ints
 
 _MEGA = 1e6
+_OUTPUTS: Any = [ComponentType.node, ComponentType.generic_branch]
 _VOLTS = 1e3  # with 1 MVA, this makes an ohm one per unit
 
 
@@ -56,9 +58,13 @@ class Takers:
     nodes: Ints
     mvar_per_mw: Floats
 
-    def with_units(self, nodes: Ints) -> "Takers":
-        """Add units, which take power by producing less, at a power factor of 1."""
-        return Takers(np.append(self.nodes, nodes), np.append(self.mvar_per_mw, 0.0 * nodes))
+    @classmethod
+    def of_units(cls, nodes: Ints) -> "Takers":
+        """Units take power by producing less, at a power factor of 1."""
+        return cls(nodes, np.zeros(nodes.size))
+
+    def __add__(self, other: "Takers") -> "Takers":
+        return Takers(np.r_[self.nodes, other.nodes], np.r_[self.mvar_per_mw, other.mvar_per_mw])
 
 
 class Linear:
@@ -72,6 +78,27 @@ class Linear:
         self.line_mw = physics.paths[:, takers.nodes]
         self.line_mvar = self.line_mw * takers.mvar_per_mw
         self.substation_mw = physics.supplied[:, takers.nodes]
+
+    def around(self, flow: Flow) -> "Linear":
+        """Return the same takers at another flow."""
+        self.squared_voltage  # noqa: B018 - it does not depend on the flow, and is worth sharing
+        other = copy(self)
+        other.flow = flow
+        return other
+
+    def moved(self, taken_mw: Floats) -> Flow:
+        """Return the flow of one case if the takers take this much more, to first order."""
+        flow = self.flow
+        p, q = flow.line_mw + self.line_mw @ taken_mw, flow.line_mvar + self.line_mvar @ taken_mw
+        voltage = np.sqrt(np.maximum(flow.voltage_pu**2 + self.squared_voltage @ taken_mw, 0))
+        mva = flow.line_mva + np.hypot(p, q) - np.hypot(flow.line_mw, flow.line_mvar)
+        imported = flow.substation_mw + self.substation_mw @ taken_mw
+        return Flow(voltage, p, q, mva, flow.line_losses_mw, imported)
+
+    def neglected_losses_mw(self, taken_mw: Floats) -> float:
+        """Return the losses of such a change beyond its marginal ones."""
+        squares = (self.line_mw @ taken_mw) ** 2 + (self.line_mvar @ taken_mw) ** 2
+        return float(self._grid.resistance_pu @ squares)
 
     @cached_property
     def squared_voltage(self) -> Floats:
@@ -93,7 +120,7 @@ class Linear:
 
     def _losses(self, cases: Ints | slice, counted: Floats | float) -> Floats:
         grid, flow = self._grid, self.flow
-        per_mw = counted * 2 * grid.resistance_pu / flow.voltage_pu[cases][:, grid.line_from] ** 2
+        per_mw = counted * 2 * grid.resistance_pu / flow.voltage_pu[cases][..., grid.line_from] ** 2
         active, reactive = per_mw * flow.line_mw[cases], per_mw * flow.line_mvar[cases]
         return np.asarray(active @ self.line_mw + reactive @ self.line_mvar)
 
@@ -135,7 +162,7 @@ class PowerFlow:
             update_data={ComponentType.sym_load: loads},
             error_tolerance=1e-10,
             max_iterations=50,
-            output_component_types=[ComponentType.node, ComponentType.generic_branch],
+            output_component_types=_OUTPUTS,
             continue_on_batch_error=True,
         )
         error = self._model.batch_error

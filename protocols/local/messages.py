@@ -248,7 +248,8 @@ class DeviceSetpoints(Message):
     routes: ClassVar[frozenset[Route]] = between(Role.AGGREGATOR, Role.PLANT)
     power_mw: FloatField
     replanned_mw: float = 0.0  # how far surprises have moved the plan of all for this PTU
-    early_mw: float = 0.0  # what all draw above these means until a dimming order acts
+    # By aggregator: what its devices draw above these means until a dimming order acts.
+    early_mw: FloatField | None = None
 
 
 class FlattenRequest(Message):

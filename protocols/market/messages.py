@@ -2,8 +2,6 @@
 
 from typing import ClassVar
 
-import numpy as np
-
 from flexcosim.protocols.market.sparse import SparseProblem
 from flexcosim.protocols.wire import FloatField, Floats, Message, Role, Route, between
 
@@ -54,10 +52,7 @@ class BidCurve(Message):
     @classmethod
     def without_steps(cls, reference_mw: float) -> "BidCurve":
         """A curve that offers nothing beside this `reference_mw`."""
-        none = np.empty(0)
-        return cls(
-            reference_mw=reference_mw, up_mw=none, up_price=none, down_mw=none, down_price=none
-        )
+        return cls(reference_mw=reference_mw, up_mw=(), up_price=(), down_mw=(), down_price=())
 
     def marked_up(self, up: Floats | float, down: Floats | float) -> "BidCurve":
         prices = {"up_price": self.up_price + up, "down_price": self.down_price - down}

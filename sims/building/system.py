@@ -68,6 +68,11 @@ class Feeders:
         return dict(self.tree.links())
 
     @cached_property
+    def tops(self) -> dict[str, str]:
+        """The DSO of each aggregator, and each DSO itself."""
+        return {name: self.tree.top(name) for name in (*self.dsos, *self.tree.nodes)}
+
+    @cached_property
     def draws(self) -> Draws:
         return Draws.of(self.scenario, self.horizon)
 
@@ -115,6 +120,12 @@ class System(Feeders):
         beyond = self.prices.energy.size - len(self.horizon)
         draws = Draws.of(self.scenario, self.horizon.extended(beyond))
         return import_price(self.scenario.tariff, draws)
+
+    @cached_property
+    def limited(self) -> list[int]:
+        """The numbers of the aggregators that have a connection limit."""
+        limits = ((node.min_mw, node.max_mw) for node in self.tree.nodes.values())
+        return [number for number, own in enumerate(limits) if np.isfinite(own).any()]
 
     @cached_property
     def protections(self) -> ProtectionPlan:

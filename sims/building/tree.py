@@ -82,7 +82,10 @@ class Tree:
 
     def totals(self, own: dict[str, Floats]) -> dict[str, Floats]:
         """What each aggregator's meter reads, given the power of each one's own devices."""
-        return {name: np.sum([own[n] for n in (name, *self.below(name))], axis=0) for name in own}
+        below = {name: self.below(name) for name in own if name in self._children}
+        return own | {
+            n: np.sum([own[m] for m in (n, *names)], axis=0) for n, names in below.items()
+        }
 
     def refuse_prosumers(self) -> None:
         for node in self.nodes.values():

@@ -7,30 +7,29 @@ import numpy as np
 from flexcosim.agents.aggregation.offers import accumulated
 from flexcosim.agents.devices.envelope import Stores
 from flexcosim.protocols.wire import Floats
-from flexcosim.sims.building.system import Feeders
+from flexcosim.sims.building.system import System
 from flexcosim.sims.plant.sites import Sites
 
 _NOISE_MWH = 1e-6
 _NAMED = 3  # devices in a message
 
 
-def short_connections(feeders: Feeders, sites: Sites, day: range) -> Iterator[tuple[int, str, str]]:
-    """For each such connection: the slot from which it falls short, its name, and the cause."""
+def short_connections(feeders: System, sites: Sites, day: range) -> Iterator[tuple[int, str, str]]:
+    """Yield the slot from which each such connection falls short, its name, and the cause."""
     horizon, tree = feeders.horizon, feeders.tree
-    for name, site in sites.aggregators.items():
-        window = range(day.start, day.start + site.stores.shape[1])
-        limit_mw = tree.nodes[name].max_mw[window]
-        if not np.isfinite(limit_mw).all():
+    for name, node in tree.nodes.items():
+        limit_mw = node.max_mw[day.start : day.stop + feeders.ahead]
+        if name in feeders.providers or not np.isfinite(limit_mw).all():
             continue
-        behind = [(n, sites.aggregators[n]) for n in (name, *tree.below(name))]
-        by_end, by_start = np.concatenate([_taken_mwh(s.stores) for _, s in behind], axis=1)
+        behind = [sites.devices_of(n) for n in (name, *tree.below(name))]
+        by_end, by_start = np.concatenate([_taken_mwh(stores) for stores, _ in behind], axis=1)
         passed = np.append(0, horizon.hours * limit_mw.cumsum())
         short = (by_end.sum(axis=0) - passed) - (by_start.sum(axis=0) - passed)[: len(day), None]
         first, end = np.unravel_index(np.triu(short, 1).argmax(), short.shape)
         if end <= first or short[first, end] < _NOISE_MWH:
             continue
         needs = by_end[:, end] - by_start[:, first]
-        names = np.concatenate([s.names for _, s in behind])
+        names = np.concatenate([names for _, names in behind])
         largest = [names[i] for i in np.argsort(-needs, kind="stable") if needs[i] > _NOISE_MWH]
         who = ", ".join(largest[:_NAMED]) + f" and {len(largest) - _NAMED} more" * (
             len(largest) > _NAMED

@@ -63,12 +63,12 @@ class FspSite(Site):
 
     def hand_over(self) -> State:
         """All that an FSP carries across midnight, by resource."""
-        own = {"state": np.concatenate(self._states), "last_mw": np.concatenate(self._last_mw)}
+        own = {"state": np.concatenate(self.states), "last_mw": np.concatenate(self._last_mw)}
         return own | dict(self._usual.hand_over() if self._usual else {})
 
     def take_over(self, state: State) -> None:
         cuts = np.cumsum([len(fleet) for fleet in self._fleets])[:-1]
-        self._states, self._last_mw = (
+        self.states, self._last_mw = (
             np.split(np.array(state[key], float), cuts) for key in ("state", "last_mw")
         )
         if self._usual:
@@ -153,7 +153,7 @@ class FspSite(Site):
             remuneration=owners,
             shortfall_mw=np.append(np.abs(own.power_mw - told.power_mw), 0),
             need_unmet=np.append(own.need_unmet | (unbalanced > HEAT_TOLERANCE_MW), False),
-            gained_mwh=own.gained_mwh,
+            gained_mwh=np.append(own.gained_mwh, 0),
             true_cost=true_cost,
             heat_mw=np.append(heat, 0),
             fuel_cost=float(own.owner_cost[burns].sum()),
@@ -183,7 +183,7 @@ class FspSite(Site):
         reading = self._step(ptu, wanted * ~cut - lacking, cut)
         missed = None
         if self._cuts:
-            pairs = zip(self._fleets, self._states, strict=True)
+            pairs = zip(self._fleets, self.states, strict=True)
             missed = self._of_present([missed_mwh(f, ptu, s, bool(cut.any())) for f, s in pairs])
             missed = np.where(links.electric != 0, missed, self._hours * lacking)
         reading = replace(reading, missed_mwh=missed)

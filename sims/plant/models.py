@@ -54,8 +54,8 @@ class Models:
             baseline_state=self._baseline.values[self._equations.state],
         )
 
-    def step(self, ptu: int, setpoint_mw: Floats, cut_off: bool) -> tuple[dict[str, Any], float]:
-        """Return the fields of a `SiteReading` for these devices, and the energy that they gain."""
+    def step(self, ptu: int, setpoint_mw: Floats, cut_off: bool) -> dict[str, Any]:
+        """Return the fields of a `SiteReading` for these devices."""
         now, owners, count = (
             Equations.of(self._fleets, range(ptu, ptu + 1)),
             self._owners,
@@ -83,7 +83,8 @@ class Models:
             "remuneration": cost - self._baseline_cost[:, ptu - self._first],
             "need_unmet": np.bincount(owners, given, count) > 0,
             "missed_mwh": np.bincount(owners, lacking, count),
-        }, float(now.stored_mwh @ (self.state - before))
+            "gained_mwh": np.bincount(owners, now.stored_mwh * (self.state - before), count),
+        }
 
     def _differs(self, equations: Equations, start: Floats) -> NDArray[np.bool_]:
         """Say of each state whether it is not the true one, beyond rounding."""

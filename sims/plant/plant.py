@@ -10,11 +10,13 @@ from flexcosim.agents.grids.extensions import Verdict
 from flexcosim.agents.grids.power_flow import Flow, PowerFlow
 from flexcosim.protocols.bus import PLANT, TSO
 from flexcosim.protocols.local.messages import GridSetpoints, Telemetry
-from flexcosim.protocols.wire import Floats, Message, Role
+from flexcosim.protocols.wire import Floats, Ints, Message, Role
+from flexcosim.sims.building.cohort import cohort_of
 from flexcosim.sims.building.networks import Network
 from flexcosim.sims.building.surprises.outages import without_lines
 from flexcosim.sims.building.system import System
 from flexcosim.sims.building.tariffs import months
+from flexcosim.sims.plant.cohort import CohortSite
 from flexcosim.sims.plant.extensions import judge_extensions
 from flexcosim.sims.plant.generation import Generation, GridReading
 from flexcosim.sims.plant.readings import SiteReading
@@ -27,7 +29,9 @@ class Meters:
     """All readings of one PTU."""
 
     ptu: int
-    sites: dict[str, SiteReading]
+    devices: SiteReading  # of all aggregators
+    aggregator: Ints  # by device: its number among the system's `parents`
+    sites: dict[str, SiteReading]  # of those outside the cohort, with all that only they can have
     consumption_mw: dict[str, float]  # by aggregator
     grids: dict[str, GridReading]
     flows: dict[str, Flow]  # by DSO
@@ -36,6 +40,12 @@ class Meters:
     extensions: dict[str, list[Verdict]]  # by operator that has any
     month_peak_mw: dict[str, float]  # by aggregator, if a tariff asks for it
 
+    def by_aggregator(self, by_device: Floats) -> list[float]:
+        sums: list[float] = np.bincount(
+            self.aggregator, by_device, len(self.consumption_mw)
+        ).tolist()
+        return sums
+
 
 class Plant:
     name, role = PLANT, Role.PLANT
@@ -43,7 +53,7 @@ class Plant:
     def __init__(self, system: System) -> None:
         self._system = system
         self._networks = {TSO: system.transmission} | {n: d.network for n, d in system.dsos.items()}
-        self.sites = Sites(system, with_true_costs=system.whole_day)
+        self.sites = Sites(system, system.whole_day, cohort_of(system))
         self._units = {
             n: Generation(net, system.horizon.hours) for n, net in self._networks.items()
         }
@@ -67,11 +77,11 @@ class Plant:
             **self.sites.forecasts(ptus, ahead),
         }
 
-    def observations(self, ptu: int, slot: int) -> dict[str, Message]:
+    def observations(self, ptu: int, slot: int, together: bool = False) -> dict[str, Message]:
         """What each party sees of its own part as a PTU starts."""
         return {
             **{name: self._nowcast(network, ptu, slot) for name, network in self._networks.items()},
-            **self.sites.observations(slot),
+            **self.sites.observations(slot, together),
         }
 
     def _nowcast(self, network: Network, ptu: int, slot: int) -> Message:
@@ -107,14 +117,16 @@ class Plant:
         for name, part in self._stateful().items():
             part.take_over(by_part[name])
 
-    def _stateful(self) -> dict[str, Generation | Site]:
-        return {**self._units, **self.sites.aggregators, **self.sites.fsps}
+    def _stateful(self) -> dict[str, Generation | Site | CohortSite]:
+        cohort = {"": self.sites.cohort} if self.sites.cohort else {}
+        return {**self._units, **self.sites.aggregators, **self.sites.fsps, **cohort}
 
     def step_feeders(self, ptu: int) -> Telemetry:
         """The first half of a PTU: all that lies below the TSO's meters."""
-        sites, dsos = self.sites.step(ptu), self._system.dsos
-        totals = self._system.tree.totals({n: r.power_mw.sum() for n, r in sites.items()})
-        consumption = {name: float(total) for name, total in totals.items()}
+        system, (sites, self._devices, self._aggregator) = self._system, self.sites.step_all(ptu)
+        own = np.bincount(self._aggregator, self._devices.power_mw, len(system.parents)).tolist()
+        totals = system.tree.totals(dict(zip(system.parents, own, strict=True)))
+        consumption, dsos = {name: float(total) for name, total in totals.items()}, system.dsos
         grids = {name: self._units[name].step(ptu, self._for_grids.pop(name)) for name in dsos}
         flows = {name: self._flow(name, grids[name], consumption) for name in dsos}
         self._below = sites, consumption, grids, flows
@@ -136,14 +148,24 @@ class Plant:
                 g.output_mw.sum() + (g.unserved_mw - g.surplus_mw - g.load_mw).sum()
                 for g in grids.values()
             )
-            - sum(reading.power_mw.sum() for reading in sites.values())
+            - self._devices.power_mw.sum()
             - sum(flow.line_losses_mw.sum() for flow in flows.values())
         )
         line_mw = self._line_mw(ptu, injection)
         verdicts = judge_extensions(self._system, ptu, consumption, grids, flows, line_mw)
         peaks = self._month_peaks(ptu, consumption) if self._month_peak_mw.size else {}
         return Meters(
-            ptu, sites, consumption, grids, flows, line_mw, float(residual), verdicts, peaks
+            ptu,
+            self._devices,
+            self._aggregator,
+            sites,
+            consumption,
+            grids,
+            flows,
+            line_mw,
+            float(residual),
+            verdicts,
+            peaks,
         )
 
     def _month_peaks(self, ptu: int, consumption_mw: dict[str, float]) -> dict[str, float]:

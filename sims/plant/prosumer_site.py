@@ -136,7 +136,7 @@ class ProsumerSite:
             remuneration=cost,
             shortfall_mw=np.concatenate([np.zeros(running.size), np.abs(loads - told.power_mw)]),
             need_unmet=np.concatenate([outside | late, np.zeros(loads.size, bool)]),
-            gained_mwh=0.0,
+            gained_mwh=np.zeros(cost.size),
             true_cost=np.concatenate(true_cost),
             day_ahead_mw=float((usual - running).sum()),
             real_time_mw=float(given.sum()),

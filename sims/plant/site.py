@@ -32,7 +32,7 @@ from flexcosim.sims.building.tree import Node
 from flexcosim.sims.plant.models import Models
 from flexcosim.sims.plant.needs import has_own_envelope, is_users_own, missed_mwh
 from flexcosim.sims.plant.readings import SiteReading
-from flexcosim.sims.plant.usual import UsualCourse
+from flexcosim.sims.plant.usual import UsualCourse, pack, unpack
 
 
 class Site:
@@ -50,24 +50,24 @@ class Site:
     ) -> None:
         """Pyomo devices need the wholesale `price`, and surprises need the `usual` course."""
         self._node, self._fleets, self._hours, self._usual = node, node.fleets, hours, usual
-        self._states, self._surprises = (
+        self.states, self._surprises = (
             [fleet.initial_state for fleet in node.fleets],
             node.surprises,
         )
         self._lack_mwh = [np.zeros(len(f) * has_own_envelope(f)) for f in node.fleets]
         self._counts_lack = usual is not None and any(map(is_users_own, node.fleets))
-        self.models = None
+        self._day, self.models = range(0), None
         if price is not None and modelled_among(node.fleets):
             self.models = Models(node.fleets, price, needs_give=node.surprises is not None)
 
     def hand_over(self) -> State:
-        own = {str(number): state for number, state in enumerate(self._states)}
+        own = pack("", self._fleets, self.states, self._day)
         own |= {f"lack{n}": mwh for n, mwh in enumerate(self._lack_mwh) if mwh.size}
         own |= {"modelled": self.models.state} if self.models else {}
         return own | dict(self._usual.hand_over() if self._usual else {})
 
     def take_over(self, state: State) -> None:
-        self._states = [state[str(number)] for number in range(len(self._fleets))]
+        self.states = unpack("", self._fleets, state)
         self._lack_mwh = [state.get(f"lack{n}", mwh) for n, mwh in enumerate(self._lack_mwh)]
         if self.models:
             self.models.state = state["modelled"]
@@ -76,7 +76,7 @@ class Site:
 
     def open_day(self, day: range, ahead: int = 0, for_noise: bool = False) -> DeviceForecast:
         node, window, surprises = self._node, range(day.start, day.stop + ahead), self._surprises
-        self._day, self._ahead, self._first_states = day, ahead, list(self._states)
+        self._day, self._ahead, self._first_states = day, ahead, list(self.states)
         self._rows = [plan_rows(fleet, day, ahead) for fleet in self._fleets]
         members = list(zip(self._fleets, self._rows, strict=True))
         self._modelled = self._marked([isinstance(fleet, Modelled) for fleet in self._fleets])
@@ -132,7 +132,7 @@ class Site:
         return np.asarray(self.stores.range_cost(slice(None), *self._contracted or []).sum(axis=0))
 
     def energy_mwh(self) -> Floats:
-        pairs = zip(self._fleets, self._states, strict=True)
+        pairs = zip(self._fleets, self.states, strict=True)
         return self._of_present([fleet.energy_mwh(state) for fleet, state in pairs])
 
     def observation(self, slot: int) -> Message:
@@ -181,7 +181,7 @@ class Site:
         energy = np.hstack(
             [none, *(f.energy_mwh(s.state) for f, s in zip(fleets, steps, strict=True))]
         )
-        gained = np.diff(energy.sum(axis=1), prepend=self._worth_mwh(0)).tolist()
+        gained = np.diff(energy, axis=0, prepend=self._worth_mwh(0)[None])
         cost = self.stores.range_cost(slice(None), power.T, power.T, energy.T, energy.T).T
         tables = power, state, energy, cost, cost, np.abs(power - wanted), unmet > 0, gained
         rows = zip(*tables, 0 * power, strict=True)
@@ -226,7 +226,7 @@ class Site:
 
     def _steps(self, fleets: list[Fleet], ptu: int, setpoint_mw: Floats) -> list[Step]:
         steps, first = [], 0
-        for fleet, state, rows in zip(fleets, self._states, self._rows, strict=True):
+        for fleet, state, rows in zip(fleets, self.states, self._rows, strict=True):
             setpoints = np.zeros(len(fleet))
             setpoints[rows] = setpoint_mw[first : first + rows.size]
             steps.append(fleet.step(ptu, state, setpoints))
@@ -240,13 +240,13 @@ class Site:
         supplied, cut_off = (1.0, False) if cut is None else (~cut, bool(cut.any()))
         worth, held = self._worth_mwh(ptu), self.energy_mwh() if self._counts_lack else None
         steps = self._steps(self._fleets, ptu, setpoint_mw * supplied)
-        self._states = [step.state for step in steps]
+        self.states = [step.state for step in steps]
         power = self._of_present([step.power_mw for step in steps]) * supplied
         energy, true_cost, missed = self.energy_mwh(), np.zeros(power.size), None
         if self._usual:
             true_cost[self.today] = self._usual.cost(ptu, power[self.today], energy[self.today])
         if self._surprises:
-            pairs = zip(self._fleets, self._states, strict=True)
+            pairs = zip(self._fleets, self.states, strict=True)
             missed = self._of_present([missed_mwh(f, ptu, state, cut_off) for f, state in pairs])
         if held is not None:
             missed = self._new_lack_mwh(ptu, held, power, energy) + (
@@ -256,7 +256,7 @@ class Site:
             self.names,
             self._kinds,
             power,
-            self._of_present(self._states),
+            self._of_present(self.states),
             energy,
             *self._costs(ptu - self._day.start, power[:, None], energy[:, None]),
             np.abs(power - setpoint_mw),
@@ -267,12 +267,12 @@ class Site:
         )
         if not self.models:
             return reading
-        own, gained = self.models.step(ptu, setpoint_mw[self._modelled], cut_off)
+        own = self.models.step(ptu, setpoint_mw[self._modelled], cut_off)
         own["shortfall_mw"] = np.abs(own["power_mw"] - setpoint_mw[self._modelled])
         fields = {n: getattr(reading, n).copy() for n in own if getattr(reading, n) is not None}
         for name, values in fields.items():
             values[self._modelled] = own[name]
-        return replace(reading, gained_mwh=reading.gained_mwh + gained, **fields)
+        return replace(reading, **fields)
 
     def _new_lack_mwh(
         self, ptu: int, held_mwh: Floats, power_mw: Floats, left_mwh: Floats
@@ -315,9 +315,9 @@ class Site:
         parts = (values[rows] for values, rows in zip(by_fleet, self._rows, strict=True))
         return np.concatenate([np.empty(0), *parts])
 
-    def _worth_mwh(self, ptu: int) -> float:
-        pairs = zip(self._fleets, self._states, strict=True)
-        return float(sum(fleet.worth_mwh(ptu, state).sum() for fleet, state in pairs))
+    def _worth_mwh(self, ptu: int) -> Floats:
+        pairs = zip(self._fleets, self.states, strict=True)
+        return self._of_present([fleet.worth_mwh(ptu, state) for fleet, state in pairs])
 
 
 def ask_schedule(bus: Bus, aggregator: str) -> DeviceSchedule:

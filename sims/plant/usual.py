@@ -8,27 +8,48 @@ import numpy as np
 
 from flexcosim.agents.agent import State
 from flexcosim.agents.devices.envelope import Stores, join
+from flexcosim.agents.devices.evs import Evs
 from flexcosim.agents.devices.fleet import Fleet, plan_envelope, plan_rows
 from flexcosim.protocols.local.messages import Envelope
 from flexcosim.protocols.wire import Floats, Ints
+
+
+def pack(prefix: str, fleets: list[Fleet], states: list[Floats], day: range) -> dict[str, Floats]:
+    """Return the states after a day. Stays that are over or still to come are left out."""
+    packed = {}
+    for number, (fleet, state) in enumerate(zip(fleets, states, strict=True)):
+        if isinstance(fleet, Evs):
+            rows = fleet.present(day)
+            state = np.array([rows, state[rows]], float)
+        packed[f"{prefix}{number}"] = state
+    return packed
+
+
+def unpack(prefix: str, fleets: list[Fleet], packed: State) -> list[Floats]:
+    states = [packed[f"{prefix}{number}"] for number in range(len(fleets))]
+    for number, fleet in enumerate(fleets):
+        if isinstance(fleet, Evs):
+            (rows, values), states[number] = states[number], fleet.initial_state.copy()
+            states[number][rows.astype(int)] = values
+    return states
 
 
 class UsualCourse:
     stores: Stores  # of the devices that are present on the day
 
     def __init__(self, fleets: list[Fleet], hours: float) -> None:
-        self._fleets, self._hours = fleets, hours
+        self._fleets, self._hours, self._day = fleets, hours, range(0)
         self.states = [fleet.initial_state for fleet in fleets]
 
     def hand_over(self) -> State:
-        return {f"usual{number}": state for number, state in enumerate(self.states)}
+        return pack("usual", self._fleets, self.states, self._day)
 
     def take_over(self, state: State) -> None:
-        self.states = [state[f"usual{number}"] for number in range(len(self._fleets))]
+        self.states = unpack("usual", self._fleets, state)
 
     def open_day(self, day: range) -> None:
         """Sets `stores`, and leaves `states` at the day's end."""
-        self._first, self.stores = day.start, self.bounds_of(self._fleets, day)
+        self._day, self.stores = day, self.bounds_of(self._fleets, day)
         first = 0
         for number, fleet in enumerate(self._fleets):
             rows, setpoints = fleet.present(day), np.zeros(len(fleet))
@@ -38,7 +59,7 @@ class UsualCourse:
                 self.states[number] = fleet.step(ptu, self.states[number], setpoints).state
 
     def envelope(self, day: range, ahead: int, fleets: list[Fleet]) -> Envelope | None:
-        """Of a plan that starts from this course."""
+        """Return the envelope of a plan that starts from this course."""
         members = zip(fleets, self.states, strict=True)
         present = [(f, state) for f, state in members if plan_rows(f, day, ahead).size]
         return join([plan_envelope(fleet, day, ahead, state) for fleet, state in present])
@@ -51,5 +72,5 @@ class UsualCourse:
         return stores.part(today, slice(len(day)))
 
     def cost(self, ptu: int, power_mw: Floats, energy_mwh: Floats) -> Floats:
-        now, done = ptu - self._first, np.array([power_mw, power_mw, energy_mwh, energy_mwh])
+        now, done = ptu - self._day.start, np.array([power_mw, power_mw, energy_mwh, energy_mwh])
         return self.stores.range_cost(slice(now, now + 1), *done[..., None])[:, 0]

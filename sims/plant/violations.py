@@ -29,9 +29,13 @@ class Violation(NamedTuple):
 
 
 def find_violations(system: System, meters: Meters) -> Iterator[Violation]:
-    for name, reading in meters.sites.items():
-        node = system.tree.nodes[name]
-        yield from site_violations(node, meters.ptu, reading, meters.consumption_mw[name])
+    devices, metered = meters.devices, np.array(list(meters.consumption_mw.values()))
+    at_fault = (devices.shortfall_mw > POWER_TOLERANCE_MW) | devices.need_unmet.astype(bool)
+    suspects = {*meters.aggregator[at_fault].tolist(), *system.limited}
+    nodes = list(system.tree.nodes.values()) if suspects else []
+    for number in sorted(suspects):
+        own = devices.only(meters.aggregator == number) if at_fault.any() else devices
+        yield from site_violations(nodes[number], meters.ptu, own, metered[number])
     yield from _unit_violations(system, meters)
     yield from _grid_violations(system, meters)
     for name, verdicts in meters.extensions.items():

@@ -14,7 +14,7 @@ from flexcosim.sims.settlement.ledger import Payment
 def record_households(tables: Tables, delivery: Delivery, payments: Iterable[Payment]) -> None:
     """Notes each PTU, and writes the day's rows in its last."""
     book, ptu = delivery.contracts.households, delivery.ptu
-    book.note(delivery.meters.sites, delivery.day_ahead_price, payments)
+    book.note(delivery.meters, delivery.day_ahead_price, payments)
     if delivery.system.horizon.ends_day[ptu]:
         day = range(ptu - delivery.slot, ptu + 1)
         for columns in book.columns(day):

@@ -22,7 +22,7 @@ def record_connections(tables: Tables, delivery: Delivery) -> Iterator[Payment]:
         return
     metered = np.array([delivery.meters.consumption_mw[name] for name in terms.names])
     for kind, energies, amounts in terms.due(delivery.meters, metered):
-        for name, mwh, amount in zip(terms.names, energies, amounts, strict=True):
+        for name, mwh, amount in zip(terms.names, energies.tolist(), amounts.tolist(), strict=True):
             yield Payment(kind, name, system.parents[name], mwh, amount)
     tables.add(
         "connections",

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from flexcosim.protocols.bus import TSO, Record
+from flexcosim.protocols.bus import PLANT, TSO, Record
 from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.fallbacks import Fallback
 from flexcosim.protocols.local.messages import Concession, MeritOrderReport, SolverSlack
@@ -71,7 +72,7 @@ def record(tables: Tables, delivery: Delivery) -> list[Payment]:
 
 def record_notes(tables: Tables, ptu: int, stage: str, records: list[Record]) -> None:
     """What parties noted in their own logs."""
-    for note in records:
+    for note in (record for record in records if record.recipient == PLANT):
         match note.message:
             case Fallback(rule=rule, missing=missing):
                 tables.add(
@@ -189,26 +190,27 @@ def _grids(tables: Tables, delivery: Delivery) -> None:
 
 
 def _aggregators(tables: Tables, delivery: Delivery) -> None:
-    for name, parent in delivery.system.parents.items():
-        reading, curve = delivery.meters.sites[name], delivery.contracts.bids[name]
-        metered = delivery.meters.consumption_mw[name]
-        tables.add(
-            "aggregators",
-            delivery.ptu,
-            aggregator=name,
-            parent=parent,
-            scheduled_mw=delivery.scheduled_mw(name),
-            reference_mw=curve.reference_mw,
-            offered_up_mw=curve.up_mw.sum(),
-            offered_down_mw=curve.down_mw.sum(),
-            activated_mw=delivery.contracts.activated_mw[name],
-            power_mw=metered,
-            delivered_mw=delivery.aggregator_delivered_mw(name),
-        )
-        record_devices(tables, delivery.ptu, name, reading)
+    if not (parents := delivery.system.parents):
+        return
+    contracts, meters = delivery.contracts, delivery.meters
+    names, curves = np.array(list(parents), object), [contracts.bids[name] for name in parents]
+    tables.add(
+        "aggregators",
+        delivery.ptu,
+        aggregator=names,
+        parent=np.array(list(parents.values()), object),
+        scheduled_mw=[contracts.scheduled_mw[name] for name in parents],
+        reference_mw=[curve.reference_mw for curve in curves],
+        offered_up_mw=[sum(curve.up_mw.tolist(), 0.0) for curve in curves],
+        offered_down_mw=[sum(curve.down_mw.tolist(), 0.0) for curve in curves],
+        activated_mw=list(contracts.activated_mw.values()),
+        power_mw=list(meters.consumption_mw.values()),
+        delivered_mw=list(map(delivery.aggregator_delivered_mw, parents)),
+    )
+    record_devices(tables, delivery.ptu, names[meters.aggregator], meters.devices)
 
 
-def record_devices(tables: Tables, ptu: int, aggregator: str, reading: SiteReading) -> None:
+def record_devices(tables: Tables, ptu: int, aggregator: ArrayLike, reading: SiteReading) -> None:
     tables.add(
         "devices",
         ptu,
@@ -222,11 +224,8 @@ def record_devices(tables: Tables, ptu: int, aggregator: str, reading: SiteReadi
 
 
 def record_payments(tables: Tables, ptu: int, payments: Iterable[Payment]) -> None:
-    due = (
-        payment
-        for payment in payments
-        if max(abs(payment.amount) / price_unit(), abs(payment.mwh)) > 1e-9
-    )
+    least = 1e-9 * price_unit()
+    due = (p for p in payments if abs(p.amount) > least or abs(p.mwh) > 1e-9)
     tables.add_records("ledger", ptu, Payment, due)
 
 

@@ -6,12 +6,15 @@ from copy import deepcopy
 from typing import Any, TypeAlias
 
 from flexcosim.agents.agent import Recipe, State
-from flexcosim.protocols.bus import CLOCK, MARKET, PLANT, TSO, Member, Record
+from flexcosim.agents.aggregator.agent import Aggregator
+from flexcosim.agents.aggregator.cohort import Cohort
+from flexcosim.protocols.bus import CLOCK, COHORT, MARKET, PLANT, TSO, Member, Record
 from flexcosim.protocols.currency import counting_in
 from flexcosim.protocols.faults import Wire
 from flexcosim.protocols.instruments.messages import DimmingOrder
 from flexcosim.protocols.local.messages import Gate, Handover, HandoverRequest, Stage
 from flexcosim.protocols.wire import Message, Role
+from flexcosim.sims.building.cohort import cohort_of, talks_as_cohort
 from flexcosim.sims.building.recipes import check_run, make_recipes
 from flexcosim.sims.building.system import System
 from flexcosim.sims.errors import InputError
@@ -152,6 +155,9 @@ class SystemModel(Model):  # type: ignore[misc]
             if actor.name in self.midnight:
                 self.bus.send(CLOCK, actor.name, Handover(state=dict(self.midnight[actor.name])))
         self.bus.drain()
+        self._addressed = dict(
+            self.actors
+        )  # who gets the messages of a PTU from the clock and plant
 
     def _day_ahead(self) -> None:
         day, sites = self._day, self.plant.sites
@@ -177,11 +183,20 @@ class SystemModel(Model):  # type: ignore[misc]
         for site in sites.fsps.values():
             record_plan(self.tables, site, day)
             record_scenarios(self.tables, site, day, chosen_only=True)
+        self._form_cohort()
+
+    def _form_cohort(self) -> None:
+        names = cohort_of(self.system) if not self.host and talks_as_cohort(self.system) else []
+        if members := [
+            a for name in names if isinstance(a := self._addressed.pop(name), Aggregator)
+        ]:
+            self._addressed[COHORT] = self.bus.cohort = cohort = Cohort(members)
+            self.bus.join(cohort)
 
     def _real_time(self, ptu: int) -> Delivery:
         slot = ptu - self._day.start
         self._open(Stage.MARKET)
-        self._tell(self.plant.observations(ptu, slot))
+        self._tell(self.plant.observations(ptu, slot, together=self.bus.cohort is not None))
         self._tell(self.plant.sites.real_time_prices(ptu, slot))
         markups = self.bidding.markups(ptu)
         self._tell(self.bidding.messages(markups), CLOCK)
@@ -192,7 +207,7 @@ class SystemModel(Model):  # type: ignore[misc]
         records += (dispatched := self._close())
         telemetry = self.plant.step_feeders(ptu)
         # While all is heard, the TSO balances on the messages alone, and the meters check that.
-        dimmed = any(isinstance(record.message, DimmingOrder) for record in dispatched)
+        dimmed = any(type(record.message) is DimmingOrder for record in dispatched)
         surprised = self.plant.surprised or dimmed
         if (
             surprised
@@ -206,7 +221,7 @@ class SystemModel(Model):  # type: ignore[misc]
         return Delivery(self.system, self._contracts, meters, slot, day_markups, markups)
 
     def _tell(self, messages: Mapping[str, Message], sender: str = PLANT) -> None:
-        for name in self.actors:
+        for name in (*self.actors, COHORT) if messages else ():
             if name in messages:
                 self.bus.send(sender, name, messages[name])
 
@@ -217,10 +232,11 @@ class SystemModel(Model):  # type: ignore[misc]
 
     def _gate(self, *roles: Role) -> None:
         gate = Gate(stage=self._stage)
-        self._tell({n: gate for n, actor in self.actors.items() if actor.role in roles}, CLOCK)
+        self._tell({n: gate for n, actor in self._addressed.items() if actor.role in roles}, CLOCK)
 
     def _close(self) -> list[Record]:
         records = self.bus.drain()
-        self.tables.add_messages(self.done, self._stage.value, records)
+        cohort = self.bus.cohort.rows if self.bus.cohort else ()
+        self.tables.add_messages(self.done, self._stage.value, records, cohort)
         record_notes(self.tables, self.done, self._stage.value, records)
         return records

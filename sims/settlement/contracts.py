@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from flexcosim.protocols.local.messages import (
 from flexcosim.protocols.market.messages import (
     Activation,
     BidCurve,
+    BidRequest,
     Clearing,
     FlexRequest,
     NodalPrices,
@@ -29,6 +30,16 @@ from flexcosim.sims.building.system import System
 from flexcosim.sims.settlement.exchange import Exchange, read_exchanges
 from flexcosim.sims.settlement.households import Households
 from flexcosim.sims.settlement.instruments import Terms
+
+
+class _Bids(dict[str, BidCurve]):
+    """An aggregator that has sent no bids counts as on its schedule."""
+
+    def __init__(self, scheduled_mw: dict[str, float]) -> None:
+        self._scheduled_mw = scheduled_mw
+
+    def __missing__(self, name: str) -> BidCurve:
+        return BidCurve.without_steps(self._scheduled_mw[name])
 
 
 class Contracts:
@@ -109,9 +120,9 @@ class Contracts:
         """Put everybody on schedule, with nothing sold."""
         self.replanned_mw: dict[str, float] = {}
         self.unheard, self.all_heard, self.late_mw = set[str](), True, 0.0
-        scheduled = {name: float(profile[slot]) for name, profile in self.schedule_mw.items()}
+        scheduled = self.scheduled_mw = {n: mw.item(slot) for n, mw in self.schedule_mw.items()}
         self.position_mw = {dso: scheduled[dso] for dso in self._dsos}
-        self.bids = {name: BidCurve.without_steps(scheduled[name]) for name in self._parents}
+        self.bids = _Bids(scheduled)
         self.activated_mw = dict.fromkeys(self._parents, 0.0)
         nothing = np.zeros(len(self._dsos))
         self.clearing = Clearing(flexibility_mw=nothing, rounds=0, converged=True)
@@ -124,7 +135,18 @@ class Contracts:
         self.all_heard = not (self._distorts or surprised) and all(r.delivered for r in records)
         self.clearing = self.clearing.model_copy(update={"converged": False})
         for record in self._unmasked(records):
-            match record.message:
+            message: Any = record.message
+            # Matching a class is slow, and nearly all messages are of these three.
+            if (kind := type(message)) is BidCurve:
+                if record.delivered and record.sender in self._parents:
+                    self.bids[record.sender] = message
+                    self.unheard.discard(record.sender)
+                continue
+            if kind is Activation and record.delivered:
+                self.activated_mw[record.recipient] = message.flexibility_mw
+            if kind is Activation or kind is BidRequest:
+                continue
+            match message:
                 case FlexRequest(need_mw=need):  # the TSO's own figures stand, heard or not
                     self.need_mw = need
                 case NodalPrices(price=price):
@@ -138,24 +160,22 @@ class Contracts:
                 case Position(import_mw=position):
                     self.position_mw[record.sender] = position
                     self.unheard.discard(record.sender)
-                case BidCurve() as curve if record.sender in self.bids:
-                    self.bids[record.sender] = curve
-                    self.unheard.discard(record.sender)
-                case Activation(flexibility_mw=flexibility):
-                    self.activated_mw[record.recipient] = flexibility
                 case Clearing() as clearing:
                     self.clearing = clearing
 
-    def _unmasked(self, records: Iterable[Record]) -> Iterator[Record]:
+    def _unmasked(self, records: Iterable[Record]) -> Iterable[Record]:
+        return self._plain(records) if self._system.scenario.protections.masked_sums else records
+
+    def _plain(self, records: Iterable[Record]) -> Iterator[Record]:
         """Yield the records, with each statement as the plain exchange that it stands for."""
         for record in records:
             if not isinstance(filed := record.message, Statement):
                 yield record
                 continue
             child, parent = record.sender, self._parents[record.sender]
-            yield replace(record, sender=parent, recipient=child, message=filed.request)
+            yield record._replace(sender=parent, recipient=child, message=filed.request)
             if filed.reply is not None:
-                yield replace(record, recipient=parent, message=filed.reply)
+                yield record._replace(recipient=parent, message=filed.reply)
 
 
 def _binding(record: Record, periods: int, ahead: int) -> Record:
@@ -164,4 +184,4 @@ def _binding(record: Record, periods: int, ahead: int) -> Record:
         return record
     field = "direction" if isinstance(message, ReserveOrder) else "power_mw"
     day = getattr(message, field).reshape(-1, periods + ahead)[:, :periods].ravel()
-    return replace(record, message=message.model_copy(update={field: day}))
+    return record._replace(message=message.model_copy(update={field: day}))

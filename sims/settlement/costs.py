@@ -11,30 +11,29 @@ def run_costs(delivery: Delivery) -> dict[str, float]:
     """The cost of a whole run. An aggregator's bid is left out: its wear and rebound are in."""
     system, meters, hours = delivery.system, delivery.meters, delivery.system.horizon.hours
     scheduled = sum(delivery.scheduled_mw(dso) for dso in system.dsos)
-    gained = sum(reading.gained_mwh for reading in meters.sites.values())
     return {
         "energy": hours * scheduled * delivery.energy_price,
         **_unannounced(delivery, delivery.energy_price),
         "generators": sum(_generated(delivery, dso.network) for dso in system.dsos.values()),
         **fuel_costs(delivery),
-        "flexibility": float(sum(reading.owner_cost.sum() for reading in meters.sites.values())),
+        "flexibility": float(meters.devices.owner_cost.sum()),
         **missed_costs(delivery),
         **_balancing_costs(delivery),
-        "stored_energy": float(-gained * system.mean_price),
+        "stored_energy": float(-meters.devices.gained_mwh.sum() * system.mean_price),
     }
 
 
 def used_up(delivery: Delivery) -> dict[str, float]:
     """The parts of `system_cost`. No wholesale payment is among them."""
-    system, sites = delivery.system, delivery.meters.sites.values()
+    system, devices = delivery.system, delivery.meters.devices
     return {
         "gencos": _generated(delivery, system.transmission),
         "generators": sum(_generated(delivery, dso.network) for dso in system.dsos.values()),
         **fuel_costs(delivery),
-        "owners": float(sum(reading.true_cost.sum() for reading in sites)),
+        "owners": float(devices.true_cost.sum()),
         **missed_costs(delivery),
         **_balancing_costs(delivery),
-        "stored_energy": -system.end_price * sum(reading.gained_mwh for reading in sites),
+        "stored_energy": -system.end_price * float(devices.gained_mwh.sum()),
     }
 
 

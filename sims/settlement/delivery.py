@@ -35,7 +35,7 @@ class Delivery:
 
     @property
     def day_ahead_price(self) -> Floats:
-        """By bus of the TSO: as it was cleared, or else the wholesale price."""
+        """The price at each bus of the TSO as it was cleared, or else the wholesale price."""
         if (cleared := self.contracts.cleared) is not None:
             return np.asarray(cleared.price[self.slot])
         return np.full(self.system.transmission.grid.buses.size, self.energy_price)
@@ -44,7 +44,7 @@ class Delivery:
         return [self.system.transmission, *(dso.network for dso in self.system.dsos.values())]
 
     def scheduled_mw(self, party: str) -> float:
-        return float(self.contracts.schedule_mw[party][self.slot])
+        return self.contracts.scheduled_mw[party]
 
     def import_mw(self, dso: str) -> float:
         return float(self.meters.flows[dso].import_mw)
@@ -53,7 +53,7 @@ class Delivery:
         return float(self.contracts.clearing.flexibility_mw[list(self.system.dsos).index(dso)])
 
     def sale_cost(self, dso: str) -> float:
-        """Per hour, at its resources' bids."""
+        """Return what a DSO's sale costs an hour, at its resources' bids."""
         return self.meters.grids[dso].setpoints.sale_cost if self.sold_mw(dso) else 0.0
 
     def delivered_mw(self, dso: str) -> float:
@@ -83,7 +83,7 @@ class Delivery:
         return sum(map(self._unheard_mw, self.system.tree.children(name)))
 
     def imbalance_price(self) -> Floats:
-        """By bus of the TSO."""
+        """Return the price of imbalance at each bus of the TSO."""
         given, nodal = self.system.prices.imbalance, self.contracts.nodal_price
         return nodal if given is None else np.full(nodal.size, given[self.ptu])
 

@@ -18,7 +18,7 @@ from flexcosim.sims.building.instruments import connections
 from flexcosim.sims.building.system import System
 from flexcosim.sims.building.tree import Node
 from flexcosim.sims.plant.needs import is_users_own
-from flexcosim.sims.plant.readings import SiteReading
+from flexcosim.sims.plant.plant import Meters
 from flexcosim.sims.settlement.instruments import TARIFFS
 
 
@@ -27,17 +27,17 @@ class Households:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._readings: list[dict[str, SiteReading]] = []
+        self._readings: list[Meters] = []
         self._prices: list[Floats] = []
         self._paid = defaultdict[tuple[str, bool], float](float)  # by payer, and if it is a tariff
 
     def note(
         self,
-        readings: dict[str, SiteReading],
+        meters: Meters,
         day_ahead_price: Floats,
         payments: Iterable[tuple[str, str, str, float, float]],
     ) -> None:
-        self._readings.append(readings)
+        self._readings.append(meters)
         self._prices.append(day_ahead_price)
         parents = self._system.parents
         for kind, payer, payee, _, amount in payments:
@@ -49,13 +49,16 @@ class Households:
     def columns(self, day: range) -> Iterator[dict[str, np.ndarray]]:
         """Yield the columns of the table `households`, for one connection after another."""
         system, tree, hours = self._system, self._system.tree, self._system.horizon.hours
+        both = np.stack([(m.devices.power_mw, m.devices.state) for m in self._readings], axis=-1)
+        ends = np.searchsorted(self._readings[0].aggregator, np.arange(1, len(system.parents)))
+        metered = dict(zip(system.parents, np.split(both, ends, axis=1), strict=False))
         for dso, coupling in system.couplings.items():
             price = np.array(self._prices)[:, coupling]
             for name in connections(system, dso):
                 family = (tree.nodes[n] for n in (name, *tree.below(name)))
                 if not (nodes := [node for node in family if node.owners.count]):
                     continue  # none of its cars comes within the run
-                parts = [self._by_owner(node, day) for node in nodes]
+                parts = [self._by_owner(node, day, *metered[node.name]) for node in nodes]
                 power, (missed, curtailed) = (
                     np.concatenate([part[i] for part in parts], axis=i) for i in (0, 1)
                 )
@@ -75,10 +78,10 @@ class Households:
                     "paid": energy + tariff + rest,
                 }
 
-    def _by_owner(self, node: Node, day: range) -> tuple[Floats, Floats]:
+    def _by_owner(
+        self, node: Node, day: range, power: Floats, state: Floats
+    ) -> tuple[Floats, Floats]:
         """Return each owner's power by PTU, and what it missed above what was curtailed."""
-        readings = [by_site[node.name] for by_site in self._readings]
-        power, state = np.stack([(r.power_mw, r.state) for r in readings], axis=-1)
         total_mw, lost_mwh = (
             np.zeros((node.owners.count, len(day))),
             np.zeros((2, node.owners.count)),
@@ -90,6 +93,7 @@ class Households:
             np.add.at(total_mw, owners[rows], power[own])
             lost = _lost_mwh(fleet, rows, day, power[own], state[own])
             if is_users_own(fleet):
+                readings = (meters.sites[node.name] for meters in self._readings)
                 lost += sum(r.missed_mwh[own] for r in readings if r.missed_mwh is not None)
             np.add.at(lost_mwh[int(isinstance(fleet, CurtailablePv))], owners[rows], lost)
         return total_mw, lost_mwh

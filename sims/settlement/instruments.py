@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from flexcosim.protocols.bus import Record
+from flexcosim.protocols.bus import COHORT, Record
 from flexcosim.protocols.instruments.messages import (
     DimmingOrder,
     EnvelopeUpdate,
@@ -12,13 +12,16 @@ from flexcosim.protocols.instruments.messages import (
     Registration,
 )
 from flexcosim.protocols.local.messages import DeviceSetpoints
+from flexcosim.protocols.local.modelled import ModelledSetpoints
 from flexcosim.protocols.wire import Floats
+from flexcosim.sims.building.cohort import cohort_of
 from flexcosim.sims.building.instruments import connections, contracted_mw
 from flexcosim.sims.building.system import System
 from flexcosim.sims.building.tariffs import months
 from flexcosim.sims.plant.plant import Meters
 
 TARIFFS = ("tariff", "peak-tariff", "excess-tariff")  # the ledger's kinds
+_OF_A_PTU = {EnvelopeUpdate, DimmingOrder, DeviceSetpoints, ModelledSetpoints}
 
 
 class Terms:
@@ -58,17 +61,18 @@ class Terms:
         """`relief_mw` is how far dimming orders have lowered each one's mean over the PTU."""
         self.device_limit_mw = np.full(len(self.names), np.nan)
         self.relief_mw, parents = np.zeros(len(self.names)), self._system.parents
-        for record in records if self.names else ():
+        for record in (r for r in records if type(r.message) in _OF_A_PTU) if self.names else ():
             match record.message:
                 case EnvelopeUpdate(min_mw=lowest, max_mw=highest):
                     self.envelope_mw[:, self._at[record.recipient], slot] = abs(lowest), highest
                 case DimmingOrder(limit_mw=float(limit)) if record.recipient in self._at:
                     self.device_limit_mw[self._at[record.recipient]] = limit
-                case DeviceSetpoints(early_mw=early) if early:
-                    name = record.sender
-                    while name not in self._at:
-                        name = parents[name]
-                    self.relief_mw[self._at[name]] += early
+                case DeviceSetpoints(early_mw=early) if early is not None and early.any():
+                    names = cohort_of(self._system) if record.sender == COHORT else [record.sender]
+                    for name, mw in zip(names, early, strict=True):
+                        while name not in self._at:
+                            name = parents[name]
+                        self.relief_mw[self._at[name]] += mw
 
     def due(self, meters: Meters, metered_mw: Floats) -> Iterator[tuple[str, Floats, Floats]]:
         """Yield each kind of payment to the DSO, with its MWh and its amount. Call it each PTU."""

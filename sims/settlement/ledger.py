@@ -42,7 +42,7 @@ def energy_payments(delivery: Delivery) -> Iterator[Payment]:
         delivery.ptu,
         delivery.slot,
         contracts.unheard,
-        {dso: price[bus] for dso, bus in system.couplings.items()},
+        {dso: price.item(bus) for dso, bus in system.couplings.items()},
         held_reserves_mw(delivery),
     )
 
@@ -64,8 +64,8 @@ def day_ahead_payments(
     hours, prices = feeders.horizon.hours, feeders.prices
 
     def bought(payer: str, payee: str, profile_mw: Floats) -> Payment:
-        mwh = hours * profile_mw[slot]
-        price = prices.energy[ptu] if cleared is None else cleared[feeders.tree.top(payer)]
+        mwh = hours * profile_mw.item(slot)
+        price = prices.energy.item(ptu) if cleared is None else cleared[feeders.tops[payer]]
         return Payment("energy", payer, payee, mwh, mwh * price)
 
     def promised(name: str) -> Floats:
@@ -85,14 +85,17 @@ def day_ahead_payments(
 
     for name, dso in feeders.dsos.items():
         yield bought(name, WHOLESALE, positions[name])
-        yield reserve(TSO, name, sum(map(held, dso.feeder.aggregators), np.zeros(2)))
+        if prices.reserve is not None:
+            yield reserve(TSO, name, sum(map(held, dso.feeder.aggregators), np.zeros(2)))
     for name, exchange in exchanges.items():
         if exchange.settlement is None:
             yield bought(name, exchange.parent, exchange.reference_of(exchange.committed_mw))
-            yield reserve(exchange.parent, name, held(name))
+            if prices.reserve is not None:
+                yield reserve(exchange.parent, name, held(name))
         else:
             yield bought(name, exchange.parent, exchange.baseline_mw)
-            yield reserve(name, exchange.parent, promised(name) - held(name))  # a refund
+            if prices.reserve is not None:
+                yield reserve(name, exchange.parent, promised(name) - held(name))  # a refund
             if slot == 0:
                 spared = hours * (
                     exchange.baseline_mw - exchange.reference_of(exchange.committed_mw)
@@ -125,9 +128,9 @@ def activation_payments(delivery: Delivery) -> Iterator[Payment]:
         mwh = hours * delivery.sold_mw(name)
         yield Payment("activation", TSO, name, mwh, mwh * price)
     for child, parent in system.parents.items():
-        mw = contracts.activated_mw[child]
-        amount = hours * bid_value(contracts.bids[child], mw)
-        yield Payment("activation", parent, child, hours * mw, amount)
+        if mw := contracts.activated_mw[child]:
+            amount = hours * bid_value(contracts.bids[child], mw)
+            yield Payment("activation", parent, child, hours * mw, amount)
 
 
 def imbalance_payments(delivery: Delivery) -> Iterator[Payment]:
@@ -155,10 +158,13 @@ def imbalance_payments(delivery: Delivery) -> Iterator[Payment]:
     for child, parent in system.parents.items():
         agreed = delivery.scheduled_mw(child) - delivery.contracts.activated_mw[child]
         metered = delivery.meters.consumption_mw[child]
-        yield short(child, parent, metered - agreed, system.couplings[system.tree.top(child)])
+        if abs(metered - agreed) > 1e-12:
+            yield short(child, parent, metered - agreed, system.couplings[system.tops[child]])
 
 
 def remuneration_payments(delivery: Delivery) -> Iterator[Payment]:
     """Owners are paid by contract, for the ranges activated and for any move beyond them."""
-    for name, reading in delivery.meters.sites.items():
-        yield Payment("remuneration", name, OWNERS, 0.0, reading.remuneration.sum())
+    due = delivery.meters.by_aggregator(delivery.meters.devices.remuneration)
+    for name, amount in zip(delivery.system.parents, due, strict=True):
+        if amount:
+            yield Payment("remuneration", name, OWNERS, 0.0, amount)

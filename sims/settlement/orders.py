@@ -32,7 +32,7 @@ def read_orders(
     slot: int,
 ) -> Iterator[Order]:
     for name, exchange in exchanges.items():
-        reading = readings[name]
+        reading = readings.get(name)
         if exchange.request_mw is None or not isinstance(reading, ProsumerReading):
             continue
         ordered = exchange.request_mw[slot]

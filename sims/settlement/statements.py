@@ -105,7 +105,8 @@ def _aggregators(delivery: Delivery) -> Iterator[tuple[str, Statement]]:
     """
     system, day = delivery.system, delivery.contracts.day
     worth = float(system.prices.energy[day.start : day.stop].mean())
-    for name in system.parents:
+    gained = delivery.meters.by_aggregator(delivery.meters.devices.gained_mwh)
+    for name, gained_mwh in zip(system.parents, gained, strict=True):
         award, own = delivery.contracts.activated_mw[name], delivery.markups.get(name, (0.0, 0.0))
         yield (
             name,
@@ -114,7 +115,7 @@ def _aggregators(delivery: Delivery) -> Iterator[tuple[str, Statement]]:
                 delivery.scheduled_mw(name),
                 award,
                 delivery.meters.consumption_mw[name],
-                profit=worth * delivery.meters.sites[name].gained_mwh,
+                profit=worth * gained_mwh,
                 market_profit=system.horizon.hours * abs(award) * own[0 if award > 0 else 1],
             ),
         )

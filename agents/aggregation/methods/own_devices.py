@@ -3,7 +3,7 @@
 from typing import TypeVar
 
 from flexcosim.agents.aggregation.methods.method import Method
-from flexcosim.protocols.bus import Conversation
+from flexcosim.protocols.bus import Conversation, alone
 from flexcosim.protocols.hierarchy.messages import (
     FlexOrder,
     OfferRequest,
@@ -25,7 +25,7 @@ def with_own(conversation: Conversation[T], own: Method | None) -> Conversation[
         requests = next(conversation)
         while True:
             replies = dict((yield {to: sent for to, sent in requests.items() if to != OWN}))
-            replies[OWN] = _at_once(_reply(own, requests[OWN]))
+            replies[OWN] = alone(_reply(own, requests[OWN]))
             requests = conversation.send(replies)
     except StopIteration as end:
         result: T = end.value
@@ -42,14 +42,3 @@ def _reply(own: Method, message: Message) -> Conversation[Message]:
         case ValuationRequest(price=price):
             return (yield from own.value(price))
     return (yield from own.follow_up(message))
-
-
-def _at_once(conversation: Conversation[Message]) -> Message:
-    """The end of a leaf's conversation, which has nobody to ask."""
-    try:
-        next(conversation)
-        while True:
-            conversation.send({})
-    except StopIteration as end:
-        reply: Message = end.value
-        return reply

@@ -15,6 +15,7 @@ from flexcosim.agents.dso.instruments.rules import EnvelopeRules, InstrumentRule
 from flexcosim.agents.dso.instruments.tariff import derive_surcharge, overloads
 from flexcosim.agents.grids.conditions import lines_out
 from flexcosim.agents.grids.feeder import Feeder
+from flexcosim.agents.grids.power_flow import Takers
 from flexcosim.protocols.bus import Conversation, ask
 from flexcosim.protocols.fallbacks import Rule, ask_or, fall_back
 from flexcosim.protocols.hierarchy.messages import Prognosis, PrognosisRequest
@@ -62,7 +63,9 @@ class Instruments:
     def __init__(self, feeder: Feeder, rules: InstrumentRules, withheld: Collection[str]) -> None:
         self._feeder, self._rules, self._names = feeder, rules, tuple(rules.tariffs)
         self._plants = np.flatnonzero(feeder.units.renewable & (rules.envelopes is not None))
-        members = feeder.only(self._names).takers.with_units(feeder.units.positions[self._plants])
+        members = feeder.only(self._names).takers + Takers.of_units(
+            feeder.units.positions[self._plants]
+        )
         self._limits, self._withheld = Limits(feeder, members), withheld
         self._others = feeder.only([n for n in feeder.aggregators if n not in rules.tariffs])
         self.dimmed_mw = np.full(len(self._names), np.inf)
@@ -111,8 +114,10 @@ class Instruments:
             drawn = np.array([at.bids[name].reference_mw for name in self._others.aggregators])
             other = self._other_load(now.load_mw, now.load_mvar, at.output_mw, at.on, drawn)
             yield from self._update_envelopes(at, other, rules.envelopes)
-        called = {name: float(bid.up_mw.sum()) for name, bid in at.bids.items()}
-        yield from self.dim(at, called, at.range_mw[1] if with_units else at.output_mw, lifts=True)
+        if rules.least_dimmed_mw:
+            called = {name: float(bid.up_mw.sum()) for name, bid in at.bids.items()}
+            output = at.range_mw[1] if with_units else at.output_mw
+            yield from self.dim(at, called, output, lifts=True)
 
     def dim(
         self, at: Situation, called_mw: Mapping[str, float], output_mw: Floats, lifts: bool

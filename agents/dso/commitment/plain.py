@@ -1,0 +1,66 @@
+"""The schedule of a feeder on which nothing is to be decided, by one AC flow for each PTU."""
+
+import numpy as np
+
+from flexcosim.agents.dso.commitment.network import Demand
+from flexcosim.agents.dso.hosting import HostingRules
+from flexcosim.agents.grids.feeder import Feeder
+from flexcosim.agents.grids.power_flow import PowerFlow, Takers, VoltageCollapse
+from flexcosim.protocols.local.messages import DsoSchedule, GridForecast
+
+
+def plain_schedule(
+    feeder: Feeder,
+    day: GridForecast,
+    demand: Demand,
+    rules: HostingRules,
+    hours: float,
+    draft: bool,
+) -> DsoSchedule | None:
+    """Run each wind and PV plant where it pays. Return None if more must be decided than that.
+
+    That is so with other units, with extensions, and where a limit would break. Of a `draft` only
+    the outputs are used, so a limit on import that all plants together cannot keep does not count.
+    """
+    grid, units = feeder.grid, feeder.units
+    if not rules.ac_correction or feeder.extensions or day.outages or not units.renewable.all():
+        return None
+    physics, buses = PowerFlow(grid, grid.name), Takers.of_units(np.arange(grid.buses.size))
+    mw, mvar = day.load_mw + demand.power_mw, day.load_mvar + demand.power_mvar
+    price = np.tile(day.energy_price[:, None], grid.buses.size)
+    output = np.full(day.max_mw.shape, np.nan)
+    try:
+        for _ in range(2):  # the second time on the prices with losses
+            chosen = np.where(price[:, units.positions] >= day.bid, day.max_mw, day.min_mw)
+            if not np.array_equal(chosen, output):
+                output, net = chosen, mw - grid.by_bus(units.positions, chosen)
+                known = physics.linearise(net, mvar, buses)
+                price = day.energy_price[:, None] * known.import_factors()
+        bands = (mw for mw in (-demand.below_mw, demand.above_mw) if mw.any())
+        flows = [known.flow, *(physics.flow(net + band, mvar) for band in bands)]
+    except VoltageCollapse:
+        return None
+    in_force = feeder.under(day.limits, slice(None))
+    for flow in flows:
+        lines, voltages, exchange = (excess > 0 for excess in in_force.excesses(flow))
+        broken = lines.any(axis=1) | exchange | (voltages.any(axis=1) & rules.voltage_limits)
+        if draft:
+            exports = (lines & (flow.line_mw < 0)).any(axis=1) | (exchange & (flow.import_mw < 0))
+            high = (voltages & (flow.voltage_pu > grid.max_voltage_pu)).any(axis=1)
+            broken &= exports | high | (output < day.max_mw).any(axis=1)
+        if broken.any():
+            return None
+    imported = known.flow.import_mw
+    hourly = day.energy_price * imported + (day.bid * output).sum(axis=1)
+    return DsoSchedule(
+        on=np.ones(output.shape),
+        output_mw=output,
+        unserved_mw=0 * mw,
+        import_mw=imported,
+        losses_mw=known.flow.line_losses_mw.sum(axis=1),
+        price=price,
+        congestion_price=0 * price,
+        cost=hours * hourly[: day.periods].sum(),
+        gap=0.0,
+        slack=0.0,
+    )
