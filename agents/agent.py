@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 from flexcosim.protocols.bus import Answer, ProtocolError
@@ -21,6 +22,10 @@ class Agent:
     def handlers(self) -> Handlers:
         raise NotImplementedError
 
+    @cached_property
+    def _handlers(self) -> Handlers:
+        return self.handlers()
+
     def hand_over(self) -> State:
         """What tomorrow needs. Each day has new agents, so a run can resume at any midnight."""
         return {}
@@ -34,7 +39,7 @@ class Agent:
         if isinstance(message, Handover):
             self.take_over(message.state)
             return None
-        handler = self.handlers().get(type(message))
+        handler = self._handlers.get(type(message))
         if handler is None:
             raise ProtocolError(
                 f"{self.name} has no use for {type(message).__name__} from {sender}"

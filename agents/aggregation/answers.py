@@ -12,8 +12,10 @@ import numpy as np
 
 from flexcosim.agents.aggregation.pool import Pool
 from flexcosim.agents.aggregation.turns import Answer, Turns, suits_kernel
+from flexcosim.agents.devices.compiled import TotalCost
+from flexcosim.agents.devices.marginals import marginal_gains
 from flexcosim.agents.solving.solver import Solver
-from flexcosim.protocols.hierarchy.messages import ProfileRequest
+from flexcosim.protocols.hierarchy.messages import ProfileRequest, Valuation
 from flexcosim.protocols.hierarchy.rounds import BURNING, RECENT_ROUNDS
 from flexcosim.protocols.wire import Floats
 
@@ -36,6 +38,9 @@ class Answers(ABC):
     @abstractmethod
     def _plans(self, numbers: list[int]) -> Iterator[Floats]:
         """The device plans of these answers, in rising order."""
+
+    def valuation(self, price: Floats) -> Valuation:
+        return self._pool.valuation(price, behind_limit=False)
 
     def followable(self, mean_mw: Floats, price: Floats, weight: float) -> Floats:
         """A plan near `mean_mw` in which no battery charges and discharges at once."""
@@ -70,6 +75,15 @@ class KernelAnswers(Answers):
             return answer, -np.inf
         price, limit_worth = self._pool.behind_limit(query, answer.power_mw, answer.multiplier)
         return answer, self._turns.stores.least_cost(price) - limit_worth
+
+    def valuation(self, price: Floats) -> Valuation:
+        pool, model = self._pool, self._pool.model
+        best = np.zeros(model.stores.shape)
+        total, _ = self._turns.stores.take_turns(TotalCost(price), best, 0 * price)
+        if pool.breach_cost(total) or not model.can_follow(best):
+            return super().valuation(price)
+        gains = marginal_gains(model.directed or model.stores, best, price, model.end_price)
+        return model.valued(pool.plan_mw, *gains)
 
     def followable(self, mean_mw: Floats, price: Floats, weight: float) -> Floats:
         """Batteries keep the directions of the mean, and the order is held as a limit."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from flexcosim.agents.aggregation.bills import add_bill
 from flexcosim.agents.aggregation.offers import as_stores
+from flexcosim.agents.aggregation.shared_limits import SharedLimits
 from flexcosim.agents.devices.model import DeviceModel
 from flexcosim.agents.solving.modes import solve_exclusive
 from flexcosim.agents.solving.problem import Block, Problem, Solution
@@ -39,6 +40,7 @@ class Goal:
     constrained: bool = False  # whether limits tie the children together
     solve: Callable[[Solver], Solution] = solve_exclusive
     by_total: bool = False  # whether it depends on the children's total power alone
+    shared: SharedLimits | None = None  # the same goal, if it is only a price and such limits
 
 
 class Children(ABC):
@@ -46,6 +48,7 @@ class Children(ABC):
 
     ordered: dict[str, FlexOrder]
     priced: Solution  # the solution whose duals are the prices behind the orders
+    congestion: Floats | None = None  # or else what shared limits add to them, child by PTU
 
     def __init__(self, request: OfferRequest, periods: int) -> None:
         self.request, self.periods = request, periods

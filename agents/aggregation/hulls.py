@@ -123,7 +123,7 @@ class Hulls(Children):
         return problem
 
     def weights(self, solution: Solution) -> dict[str, Floats]:
-        """For each child, a weight for every profile that it has ever offered."""
+        """Return, for each child, a weight for every profile that it has ever offered."""
         found = {}
         for name, hull in self.by_child.items():
             weights = np.zeros(hull.cost.size)
@@ -180,7 +180,7 @@ class Hulls(Children):
         return plan, unsettled + max(plan.objective - self.priced.objective, 0)
 
     def lagrangian_bound(self) -> float:
-        """On the goal of the latest round, if the children's bounds are at its prices."""
+        """Bound the goal of the latest round, if the children's bounds are at its prices."""
         priced, own = self.priced, self.priced.objective
         for name, (price, _) in self._before.items():
             own -= float(price @ priced[f"child/{name}/power"])
@@ -281,8 +281,8 @@ class HullPlanner:
         return Progress(hulls.gap / size, self.unsettled / size)
 
     def orders(self, converged: bool) -> Mapping[str, FlexOrder]:
-        hulls, goal = self._hulls, self._goal
-        self.plan = goal.solve(Solver(hulls.problem(goal), goal.subject))
+        hulls = self._hulls
+        self.plan = self._final_plan()
         bound = self._bound if self._free_bound is None else self._free_bound
         if not hulls.ranges_mw:
             bound = (self.plan.relaxed or self.plan).objective
@@ -294,11 +294,14 @@ class HullPlanner:
         hulls.ordered = hulls.orders_by(hulls.weights(self.plan), converged, gap)
         return hulls.ordered
 
+    def _final_plan(self) -> Solution:
+        return self._goal.solve(Solver(self._hulls.problem(self._goal), self._goal.subject))
+
     def restart(self, offers: Mapping[str, ProfileOffer]) -> None:
         self._free_bound, self._bound, self._latest = self._bound, -np.inf, None
         self._hulls.restart(offers)
 
     def _size(self) -> float:
-        """Of the objective, of which the tolerance is a share."""
+        """Return the size of the objective, of which the tolerance is a share."""
         floor = 1e-3 * self._hulls.request.price_scale * max(self._hulls.range_mw, 1e-2)
         return max(abs(self.plan.objective), floor)

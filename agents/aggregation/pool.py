@@ -8,7 +8,12 @@ import numpy as np
 
 from flexcosim.agents.aggregation.bills import add_bill, bill_cost
 from flexcosim.agents.aggregation.children import Goal
-from flexcosim.agents.aggregation.strategies import CostStrategy, FlexibilityCosts, as_reported
+from flexcosim.agents.aggregation.strategies import (
+    CostStrategy,
+    FlexibilityCosts,
+    as_reported,
+    is_truthful,
+)
 from flexcosim.agents.devices.compiled import narrowed
 from flexcosim.agents.devices.envelope import Stores
 from flexcosim.agents.devices.model import DeviceModel
@@ -43,13 +48,15 @@ class Pool:
     ) -> None:
         self.name, self.periods = name, forecast.max_mw.size
         self.subject = f"the day-ahead plan of {name}"
-        stores = as_reported(Stores.of(forecast.envelope, hours, self.periods), strategy, name)
-        # A strategy returns full tables, which for a large fleet are mostly repeats.
-        costs: dict[str, Any] = {
-            field.name: np.broadcast_to(narrowed(getattr(stores, field.name)), stores.shape)
-            for field in fields(FlexibilityCosts)
-        }
-        self.stores = replace(stores, **costs)
+        self.stores = Stores.of(forecast.envelope, hours, self.periods)
+        if not is_truthful(strategy):
+            stores = as_reported(self.stores, strategy, name)
+            # A strategy returns full tables, which for a large fleet are mostly repeats.
+            costs: dict[str, Any] = {
+                field.name: np.broadcast_to(narrowed(getattr(stores, field.name)), stores.shape)
+                for field in fields(FlexibilityCosts)
+            }
+            self.stores = replace(stores, **costs)
         self.min_mw, self.max_mw = forecast.min_mw, forecast.max_mw
         self.plan_mw = self.stores.baseline_mw
         self.modelled = (
@@ -72,8 +79,8 @@ class Pool:
         """A plan goes beyond an envelope where needs leave no other way. The devices will not."""
         if self.envelope_mw is None:
             return power_mw
-        lowest, highest = (np.resize(mw, power_mw.shape[-1]) for mw in self.envelope_mw)
-        return np.asarray(np.clip(power_mw, lowest, highest))
+        lowest, highest = np.tile(self.envelope_mw, power_mw.shape[-1] // self.stores.shape[1])
+        return np.asarray(np.minimum(np.maximum(power_mw, lowest), highest))
 
     def members(self, children: int) -> int:
         """How many share the connection, with all its own devices as one."""
@@ -96,9 +103,10 @@ class Pool:
         stores = self.stores if request.with_costs else self.stores.without_costs()
         self.model = DeviceModel(stores, request.profiles, request.end_price, None, self.modelled)
         self.plan_mw, self.periods = self.model.baseline_mw, request.profiles * stores.shape[1]
-        self.min_mw, self.max_mw = (
-            np.resize(mw, self.periods) for mw in (self.min_mw, self.max_mw)
-        )
+        if self.min_mw.size != self.periods:
+            self.min_mw, self.max_mw = (
+                np.resize(mw, self.periods) for mw in (self.min_mw, self.max_mw)
+            )
         if self.bill and request.rests_high is not None:
             columns = np.arange(stores.shape[1]) + stores.shape[1] * request.rests_high
             self.bill = Bill(**dict(self.bill) | {"columns": columns})

@@ -11,7 +11,9 @@ import numpy as np
 
 from flexcosim.agents.aggregation.children import Goal
 from flexcosim.agents.aggregation.hulls import MANY, GrowingHulls, HullPlanner, Hulls
-from flexcosim.agents.solving.problem import Problem
+from flexcosim.agents.aggregation.shared_limits import SharedLimits
+from flexcosim.agents.aggregation.turns import TIE_WEIGHT
+from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.solving.solver import Solver
 from flexcosim.protocols.hierarchy.messages import FlexOrder, ProfileOffer, ProfileRequest
 from flexcosim.protocols.hierarchy.rounds import RECENT_ROUNDS, Progress
@@ -34,6 +36,8 @@ def mostly_quick(offers: Mapping[str, ProfileOffer]) -> bool:
 
 class QuickHulls(GrowingHulls):
     def _planner(self, goal: Goal) -> HullPlanner:
+        if goal.shared and self.request.many:
+            return _OnLimits(self, goal, goal.shared)
         if goal.constrained:
             return _Sharing(self, goal)
         if goal.by_total and goal.curvature and len(self.by_child) >= MANY:
@@ -51,19 +55,24 @@ class _Sharing(HullPlanner):
 
     def __init__(self, hulls: Hulls, goal: Goal) -> None:
         super().__init__(hulls, goal)
-        problem = Problem()
         self._ranges_mw = np.array([[mw] for mw in hulls.ranges_mw.values()])
-        self._columns = problem.add_variables("wishes", (self._ranges_mw.size, hulls.periods))
-        for name, columns in zip(hulls.by_child, self._columns, strict=True):
-            problem.variables[f"child/{name}/power"] = columns  # as in every parent's problem
-        goal.build(problem, self._columns)
-        self._solver, self._own_price = Solver(problem, goal.subject), problem.cost[self._columns]
+        self._own_price = self._pose()
         curved = goal.curvature * hulls.range_mw / hulls.request.price_scale
         self._penalty = max(_FIRST_PENALTY, curved)
         self._bounded = True  # until a child has given no bound
         known = zip(hulls.by_child, self._own_price, strict=True)
         self._price = np.array([hulls.price_at(name, price) for name, price in known])
         self._start()
+
+    def _pose(self) -> Floats:
+        """Set up the parent's step, and return its own price of each child's power."""
+        problem, hulls = Problem(), self._hulls
+        self._columns = problem.add_variables("wishes", (self._ranges_mw.size, hulls.periods))
+        for name, columns in zip(hulls.by_child, self._columns, strict=True):
+            problem.variables[f"child/{name}/power"] = columns  # as in every parent's problem
+        self._goal.build(problem, self._columns)
+        self._solver = Solver(problem, self._goal.subject)
+        return np.asarray(problem.cost[self._columns])
 
     def _start(self) -> None:
         self._power_mw = np.array([hull.power_mw[-1] for hull in self._hulls.by_child.values()])
@@ -106,16 +115,25 @@ class _Sharing(HullPlanner):
         if not self._checks:
             return Progress(np.inf, np.inf)
         self._plan_on_recent_profiles()
-        own = self._wished.objective - self._wished.cost_of("wishes")
-        own += ((self._own_price - self._price) * self._wishes_mw).sum()
+        own = self._own_bound()
         self._note_bound(own + _sum_of_bounds(answers))
         hulls.gap = max(self.plan.objective - self._bound, 0.0)
         if np.isfinite(hulls.gap):
             costs = sum(answer.cost[0] for answer in answers.values())
             self._adapt(own + costs + (self._price * self._power_mw).sum())
         else:  # a child gives no bound, and only the usual rounds have an estimate in its place
-            self._bounded = False
+            self._bounded, self._hulls.congestion = False, None
         return Progress(hulls.gap / self._size(), np.inf)
+
+    def _own_bound(self) -> float:
+        own = self._wished.objective - self._wished.cost_of("wishes")
+        return float(own + ((self._own_price - self._price) * self._wishes_mw).sum())
+
+    def _mix(self) -> Solution:
+        return self._hulls.solve(self._goal)
+
+    def _keep_prices(self) -> None:
+        self._hulls.priced = self._wished
 
     def _plan_on_recent_profiles(self) -> None:
         recent = {
@@ -123,14 +141,15 @@ class _Sharing(HullPlanner):
             for name, hull in self._hulls.by_child.items()
         }
         self._keep(recent)
-        plan = self._hulls.solve(self._goal)
+        plan = self._mix()
         if not self._best or plan.objective < self.plan.objective:
             self.plan, self._best = plan, recent
 
     def _note_bound(self, bound: float) -> None:
         """The prices that prove most are those of the settlement."""
         if bound >= self._bound:
-            self._bound, self._hulls.priced = bound, self._wished
+            self._bound = bound
+            self._keep_prices()
             self._hulls.rounds += 1  # so that `price_at` counts them as found
             for hull, price in zip(self._hulls.by_child.values(), self._price, strict=True):
                 hull.price = price
@@ -158,6 +177,68 @@ class _Sharing(HullPlanner):
     def restart(self, offers: Mapping[str, ProfileOffer]) -> None:
         super().restart(offers)
         self._start()
+
+
+class _OnLimits(_Sharing):
+    """The same rounds for a feeder with many homes, by prices on the few limits that bind.
+
+    The first round asks for each home's own best plan. If those keep the limits, it is the last.
+    """
+
+    def __init__(self, hulls: Hulls, goal: Goal, limits: SharedLimits) -> None:
+        self._limits, self._multipliers = limits, np.zeros(limits.room_mw.shape)
+        self._rows, self._opening = np.zeros(limits.room_mw.shape, bool), True
+        super().__init__(hulls, goal)
+
+    def _pose(self) -> Floats:
+        return np.tile(self._limits.price, (self._ranges_mw.size, 1))
+
+    @property
+    def _checks(self) -> bool:
+        return self._opening or super()._checks
+
+    def queries(self) -> Mapping[str, ProfileRequest]:
+        if not self._opening:
+            return super().queries()
+        self._price, scale = self._own_price, self._hulls.request.price_scale
+        return {
+            name: ProfileRequest(
+                price=p, target_mw=0 * p, weight=TIE_WEIGHT * scale / mw, tight=True
+            )
+            for (name, mw), p in zip(self.ranges_mw.items(), self._price, strict=True)
+        }
+
+    def learn(self, answers: Mapping[str, ProfileOffer]) -> Progress:
+        progress = super().learn(answers)
+        if self._opening:
+            self._opening, self._wishes_mw, self._penalty = False, self._power_mw, _FIRST_PENALTY
+        return progress
+
+    def _wish(self, power_mw: Floats, weights: Floats) -> None:
+        free_mw = power_mw + (self._price - self._own_price) / weights
+        self._multipliers = self._limits.project(free_mw, weights, self._multipliers)
+        added = self._limits.congestion(self._multipliers)
+        self._wishes_mw, self._price = free_mw - added / weights, self._own_price + added
+
+    def _own_bound(self) -> float:
+        return self._limits.least(self._multipliers)
+
+    def _mix(self) -> Solution:
+        hulls, self._rows = self._hulls.by_child, self._rows | (self._multipliers > 0)
+        profiles, costs = (
+            [getattr(h, n)[h.active] for h in hulls.values()] for n in ("power_mw", "cost")
+        )
+        plan = self._limits.mix(profiles, costs, self._rows, self._goal.subject)
+        ends = np.cumsum([cost.size for cost in costs])[:-1]
+        for name, columns in zip(hulls, np.split(plan.problem["weights"], ends), strict=True):
+            plan.problem.variables[f"child/{name}/weights"] = columns
+        return plan
+
+    def _keep_prices(self) -> None:
+        self._hulls.congestion = self._price - self._own_price
+
+    def _final_plan(self) -> Solution:
+        return self.plan if self._bounded else super()._final_plan()
 
 
 def _sum_of_bounds(offers: Mapping[str, ProfileOffer]) -> float:

@@ -44,6 +44,10 @@ def truthful(costs: FlexibilityCosts) -> FlexibilityCosts:
     return costs
 
 
+def is_truthful(strategy: CostStrategy) -> bool:
+    return getattr(strategy, "func", strategy) is truthful
+
+
 def markup(costs: FlexibilityCosts, factor: float) -> FlexibilityCosts:
     return costs.scaled(factor)
 

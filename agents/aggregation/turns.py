@@ -10,10 +10,12 @@ import numpy as np
 
 from flexcosim.agents.aggregation.pool import Pool
 from flexcosim.agents.devices.compiled import CompiledStores, TotalCost
+from flexcosim.agents.solving.backends import Infeasible
 from flexcosim.protocols.hierarchy.messages import ProfileRequest
 from flexcosim.protocols.wire import Floats
 
-_LEAST_SIZE = 2000  # devices times PTUs, from which the kernel repays loading it
+TIE_WEIGHT = 1e-6  # in price scales over the range: it spreads power evenly over equal prices
+_LEAST_SIZE = 2000  # devices times PTUs, from which brief answers beat the solver's exact ones
 _MOST_PASSES = 100  # after which the plan so far is the answer
 _MOST_MENDS = 10
 _PENALTY = 3.0  # on a breach, in price scales over the range
@@ -28,7 +30,34 @@ def suits_kernel(pool: Pool) -> bool:
     """With reserve a device has two states, which the kernel cannot follow."""
     if pool.modelled or pool.bill:  # nor can it follow a user's equations, or a tariff
         return False
-    return pool.model.profiles == 1 and pool.model.baseline_mw.size >= _LEAST_SIZE
+    return pool.model.profiles == 1 and (
+        pool.request.many or pool.model.baseline_mw.size >= _LEAST_SIZE
+    )
+
+
+def plan_alone(pool: Pool, price: Floats) -> Floats | None:
+    """Return the devices' best plan at a price, if the kernel finds that at once.
+
+    It does unless a limit ties devices that move at the same time, or a battery would burn energy.
+    """
+    stores = pool.model.stores
+    if pool.modelled or pool.bill or not stores.shape[0]:
+        return None
+    # No device alone may take more than the limit leaves it at best.
+    lowest, highest = stores.min_mw, stores.max_mw
+    most = np.minimum(highest, pool.max_mw - lowest.sum(axis=0) + lowest)
+    least = np.maximum(lowest, pool.min_mw - highest.sum(axis=0) + highest)
+    if (least > most).any():
+        return None
+    model = replace(pool.model, stores=replace(stores, min_mw=least, max_mw=most))
+    aim = TotalCost(price, weight=TIE_WEIGHT * pool.request.price_scale / max(pool.range_mw, 1e-6))
+    plan = np.zeros(stores.shape)
+    try:
+        total, _ = CompiledStores(model, pool.subject).take_turns(aim, plan, 0 * price)
+    except Infeasible:
+        return None
+    kept = (pool.min_mw - 1e-12 <= total).all() and (total <= pool.max_mw + 1e-12).all()
+    return plan if kept and pool.model.can_follow(plan) else None
 
 
 @dataclass(frozen=True)

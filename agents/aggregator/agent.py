@@ -1,6 +1,7 @@
 """The aggregator: offers its devices and its children as one, and splits what is ordered."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,10 +9,12 @@ import numpy as np
 
 from flexcosim.agents.agent import Agent, Handlers, State
 from flexcosim.agents.aggregation.children import Children, total_of
+from flexcosim.agents.aggregation.hulls import Hulls
 from flexcosim.agents.aggregation.methods import METHODS
 from flexcosim.agents.aggregation.methods.method import Method
 from flexcosim.agents.aggregation.pool import Pool
-from flexcosim.agents.aggregation.strategies import CostStrategy, day_by_day
+from flexcosim.agents.aggregation.strategies import CostStrategy, day_by_day, is_truthful
+from flexcosim.agents.aggregation.turns import plan_alone
 from flexcosim.agents.aggregator.connection import Connection
 from flexcosim.agents.aggregator.firm_reserve import firm_prognosis
 from flexcosim.agents.aggregator.posing import pose_delivery
@@ -92,6 +95,7 @@ class Aggregator(Agent):
     # Of the day.
     _forecast: DeviceForecast
     _connection: Connection | None  # if its DSO has set terms
+    _untouched: Pool  # by any terms or plan
     _pool: Pool
     _baselines: dict[str, Prognosis]  # of its children, as is the next
     _expected: dict[str, Prognosis]
@@ -149,7 +153,7 @@ class Aggregator(Agent):
         }
 
     def handle(self, message: Message, sender: str) -> Answer:
-        if self._real_time and (handler := self._real_time.handlers().get(type(message))):
+        if self._real_time and (handler := self._real_time.handlers.get(type(message))):
             return self._own_reply(handler({self._row: message}))
         return super().handle(message, sender)
 
@@ -224,12 +228,13 @@ class Aggregator(Agent):
             most = np.full(forecast.max_mw.size, np.inf)
             forecast = forecast.model_copy(update={"min_mw": -most, "max_mw": most})
         self._forecast, self._has_terms, self._void = forecast, False, False
+        self._untouched = self._pool_of(forecast)
         nothing = Prognosis(power_mw=np.zeros(forecast.max_mw.size))
         self._baselines = dict.fromkeys(self._children, nothing)
         self._keep_baseline()
 
     def _keep_baseline(self) -> None:
-        self._pool, self._ordered, self._own_plan = self._pool_of(self._forecast), False, None
+        self._pool, self._ordered, self._own_plan = copy(self._untouched), False, None
         if connection := self._connection:
             self._pool.bill = connection.bill
             if connection.terms.envelope_mw is not None:
@@ -238,7 +243,9 @@ class Aggregator(Agent):
         self._commit(self._baselines)
 
     def _pool_of(self, day: DeviceForecast) -> Pool:
-        strategy = day_by_day(self._strategy, day.max_mw.size - day.ahead)
+        strategy = self._strategy
+        if not is_truthful(strategy):
+            strategy = day_by_day(strategy, day.max_mw.size - day.ahead)
         return Pool(self.name, day, strategy, self._hours)
 
     def _on_grid_terms(self, terms: GridTerms) -> Conversation[DraftPlan | None]:
@@ -261,6 +268,11 @@ class Aggregator(Agent):
     def _plan_alone(self, connection: Connection) -> Conversation[None]:
         own, request = self._pool, connection.own_request()
         own.open(request)
+        price = self._hours * connection.terms.energy_price
+        if not self._children and (plan := plan_alone(own, price)) is not None:
+            own.plan_mw, self._own_plan = plan, (Hulls({}, request, own.periods), 0.0)
+            self._commit({})
+            return
         method, passed_on = (
             METHODS[request.procedure.method],
             own.passed_on(request, len(self._children)),

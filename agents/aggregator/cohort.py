@@ -26,7 +26,6 @@ class Cohort:
         """Call this once the day-ahead stage has ended."""
         self.rows = {member.name: row for row, member in enumerate(members)}
         self._now = RealTime([member.basis() for member in members])
-        self._handlers = self._now.handlers()
         for row, member in enumerate(members):
             member.step_in(self._now, row)
 
@@ -43,7 +42,7 @@ class Cohort:
         """Return the replies to messages of one type, by row."""
         kind = type(next(iter(messages.values())))
         if kind is not Activation:
-            return alone(self._handlers[kind](messages))
+            return alone(self._now.handlers[kind](messages))
         for row, order in messages.items():
             self._ordered_mw[row] = order.flexibility_mw
         return dict.fromkeys(messages)

@@ -6,6 +6,7 @@ That is one, or all those of a cohort, and no row depends on another.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -75,6 +76,7 @@ class RealTime:
         recovery = Recovery.joined([basis.recovery for basis in bases])
         self.revise(recovery, self._first.stores if len(bases) == 1 else recovery.stores)
 
+    @cached_property
     def handlers(self) -> Mapping[type[Message], Callable[[Any], Replies]]:
         return {
             BidRequest: self.bid,

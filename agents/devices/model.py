@@ -32,7 +32,7 @@ class DeviceModel:
 
     @cached_property
     def baseline_mw(self) -> Floats:
-        return np.tile(self.stores.baseline_mw, self.profiles)
+        return np.concatenate([self.stores.baseline_mw] * self.profiles, axis=1)
 
     @cached_property
     def problem(self) -> Problem:
@@ -89,7 +89,7 @@ class DeviceModel:
     def cost(self, plan_mw: Floats) -> float:
         stores, power, energy = (
             self.stores,
-            np.hsplit(plan_mw, self.profiles),
+            self._profiles(plan_mw),
             self._trajectories(plan_mw),
         )
         owners = stores.range_cost(slice(None), power[0], power[-1], energy[0], energy[-1]).sum()
@@ -108,12 +108,17 @@ class DeviceModel:
         for name in ("power_short", "energy_short", *[TIE] * bool(self.modelled)):
             duals[priced.problem.rows[prefix + name]] = 0
         gain = priced.problem.matrix().T @ duals
+        marginals = (gain[priced.problem[prefix + name]] for name in ("device_power", "energy"))
+        return self.valued(plan_mw, *marginals)
+
+    def valued(self, plan_mw: Floats, of_power: Floats, of_energy: Floats) -> Valuation:
+        """Value a plan's ranges by what a unit more of each power and each energy would gain."""
         stores, ranges, worth, signed = self.stores, [], [], []
-        for name, moved in (
-            ("device_power", np.array(np.hsplit(plan_mw, self.profiles)) - stores.baseline_mw),
-            ("energy", np.array(self._trajectories(plan_mw)) - stores.baseline_mwh),
+        for gain, moved in (
+            (of_power, np.array(self._profiles(plan_mw)) - stores.baseline_mw),
+            (of_energy, np.array(self._trajectories(plan_mw)) - stores.baseline_mwh),
         ):
-            marginal = np.array(np.hsplit(gain[priced.problem[prefix + name]], self.profiles))
+            marginal = np.array(self._profiles(gain))
             signed.append(float((marginal * moved).sum()))
             for sign in (1, -1):
                 activated = np.maximum(sign * moved, 0).max(axis=0)
@@ -121,8 +126,11 @@ class DeviceModel:
                 worth.append((np.maximum(sign * marginal, 0).sum(axis=0) * activated).sum(axis=0))
         return Valuation(ranges=np.array(ranges), worth=np.array(worth), energy_part=signed[1])
 
+    def _profiles(self, table: Floats) -> list[Floats]:
+        return [table] if self.profiles == 1 else np.hsplit(table, self.profiles)
+
     def _trajectories(self, plan_mw: Floats) -> list[Floats]:
-        return [self.stores.trajectory(power) for power in np.hsplit(plan_mw, self.profiles)]
+        return [self.stores.trajectory(power) for power in self._profiles(plan_mw)]
 
     def _add_costs(self, problem: Problem, last_energy: Ints) -> None:
         """Wen et al., eq. 1. The highest profile sets the ranges up, and the lowest those down."""

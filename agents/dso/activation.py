@@ -1,6 +1,6 @@
 """The DSO's day-ahead activation of flexibility for energy and reserve (Wen et al., section IV)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from flexcosim.protocols.local.messages import Concession, GridForecast
 from flexcosim.protocols.wire import Floats, Ints
 
 _NO_RESERVE_MW = 1e-6
+_MANY = 32  # aggregators, from which planning on all their profiles in each round takes too long
 _FAR_LOADING = 1.5  # of a rating. Around a flow beyond it, the linear limits would leave no room
 _LEAST_RESERVE_PRICE = 1e-3  # in price units: a band that earns less is not held
 
@@ -117,7 +118,11 @@ class Activator:
                 self._orders.extend(problem, both, self._hours, at_rest)
 
         constrained = self._limits.has_limits or bool(self.feeder.extensions)
-        return Goal(f"{subject} of {self._name}", build, constrained=constrained)
+        goal = Goal(f"{subject} of {self._name}", build, constrained=constrained)
+        if self.feeder.extensions or self._units_at.size:
+            return goal
+        price, breach_price = self._price_at(energy_price), self.children.request.breach_price
+        return replace(goal, shared=self._limits.shared(price, breach_price))
 
     def problems(self) -> Problems:
         if self.void or (goal := self._procured) is None:
@@ -152,7 +157,9 @@ class Activator:
             )
             self._expect(told)
             self.slack, self._procured = children.slack(plan), goal
-            congestion = self._limits.congestion_price(children.priced)[: len(names)]
+            congestion = children.congestion
+            if congestion is None:
+                congestion = self._limits.congestion_price(children.priced)[: len(names)]
             if self.feeder.extensions:
                 congestion = congestion + extension_price(children.priced, names)
             yield from self._settle(children, self._price_at(energy_price) + congestion)
@@ -270,6 +277,7 @@ class Activator:
             price_scale=scale,
             breach_price=max(self._unserved_price, 100 * scale),
             price=price if METHODS[procedure.method].needs_price else None,
+            many=len(self._offering()) >= _MANY,
             rests_high=self._direction > 0 if billed_band else None,
         )
 

@@ -119,4 +119,4 @@ class DayTrader:
                 problem.add_terms(rows, problem["unit_change"])
                 problem.add_terms(rows, problem["units/output"][:, free])
 
-        return replace(within_limits, build=build, curvature=hours * rho)
+        return replace(within_limits, build=build, curvature=hours * rho, shared=None)

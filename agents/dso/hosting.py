@@ -9,6 +9,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from flexcosim.agents.aggregation.shared_limits import SIDES, SharedLimits
 from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.grids.power_flow import Linear
 from flexcosim.agents.solving.problem import Problem, Solution
@@ -64,18 +65,23 @@ class Hosting:
         """Return, by PTU, the largest change that the aggregators owe any limit."""
         return np.asarray(np.maximum(self._lower, -self._upper).max(axis=1, initial=0))
 
+    def shared(self, price: Floats, breach_price: float) -> SharedLimits:
+        now = self._consumption_mw @ self._effect.T
+        room = SIDES * (now + np.array([self._lower, self._upper]))
+        widths = self._margins_mw[..., None] * _MARGIN_SHARES
+        return SharedLimits(price, self._effect, room, widths, breach_price * _BREACH_PRICES)
+
     def limit(self, problem: Problem, power: Ints, breach_price: float) -> None:
         """`power` is PTU by aggregator. Limits give, at a price, if the offers leave no way.
 
         Few of the rows ever bind. Those that did in the last problem are there from the start.
         """
-        now, sides = self._consumption_mw @ self._effect.T, np.array([-1, 1])[:, None, None]
-        room = sides * (now + np.array([self._lower, self._upper]))
+        shared = self.shared(np.zeros(len(power)), breach_price)
+        room, widths = shared.room_mw, shared.breach_mw
         rows = problem.add_rows("feeder", room.shape, -np.inf, room)
-        problem.add_terms(rows[..., None], power[:, None, :], sides[..., None] * self._effect)
-        widths = self._margins_mw[..., None] * _MARGIN_SHARES
+        problem.add_terms(rows[..., None], power[:, None, :], SIDES[..., None] * self._effect)
         breach = problem.add_variables(
-            "feeder_breach", widths.shape, 0, widths, breach_price * _BREACH_PRICES
+            "feeder_breach", widths.shape, 0, widths, shared.breach_price
         )
         problem.add_terms(rows[..., None], breach[:, :, None], -1)
         idle = np.isfinite(room)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from importlib.resources import files
+from math import prod
 from typing import Any
 
 import networkx as nx
@@ -67,11 +68,10 @@ class Grid:
 
     def by_bus(self, positions: Ints, values: Floats) -> Floats:
         """Sum the last axis of `values` into the buses at `positions`."""
-        if np.ndim(values) == 1:
-            return np.bincount(positions, values, self.buses.size).astype(np.float64, copy=False)
-        total = np.zeros((*np.shape(values)[:-1], self.buses.size))
-        np.add.at(total.T, positions, np.transpose(values))
-        return total
+        shape, buses = np.shape(values)[:-1], self.buses.size
+        places = (buses * np.arange(prod(shape))[:, None] + positions).ravel()
+        total = np.bincount(places, np.ravel(values), prod(shape) * buses)
+        return total.astype(np.float64, copy=False).reshape(*shape, buses)
 
     def graph(self) -> nx.MultiGraph:
         graph = nx.MultiGraph()

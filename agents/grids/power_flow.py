@@ -23,7 +23,10 @@ from flexcosim.agents.solving.backends import SolveError
 from flexcosim.protocols.wire import Floats, Ints
 
 _MEGA = 1e6
-_OUTPUTS: Any = [ComponentType.node, ComponentType.generic_branch]
+_OUTPUTS: Any = {
+    ComponentType.node: ["u_pu", "p"],
+    ComponentType.generic_branch: ["p_from", "q_from", "s_from", "p_to", "q_to", "s_to"],
+}
 _VOLTS = 1e3  # with 1 MVA, this makes an ohm one per unit
 
 
@@ -154,10 +157,9 @@ class PowerFlow:
         """
         if self._lossless:
             return self.without_losses(load_mw, load_mvar)
-        cases = np.atleast_2d(load_mw)
-        loads = initialize_array(DatasetType.update, ComponentType.sym_load, cases.shape)
-        loads["id"] = cases.shape[1] + np.arange(cases.shape[1])
-        loads["p_specified"], loads["q_specified"] = cases * _MEGA, load_mvar * _MEGA
+        cases = np.ascontiguousarray(np.atleast_2d(load_mw))
+        mvar = np.ascontiguousarray(np.atleast_2d(load_mvar))
+        loads: Any = {"p_specified": cases * _MEGA, "q_specified": mvar * _MEGA}
         found: Any = self._model.calculate_power_flow(
             update_data={ComponentType.sym_load: loads},
             error_tolerance=1e-10,
@@ -173,11 +175,12 @@ class PowerFlow:
                 f"the AC power flow of {self._subject} has no solution{when} at a net load of "
                 f"{cases[min(failed)].sum():.4g} MW, which is more than the feeder can carry"
             )
-        for table in found.values() if len(failed) else ():
-            table[failed] = 0
+        for columns in found.values() if len(failed) else ():
+            for column in columns.values():
+                column[failed] = 0
         fields = self._fields(found[ComponentType.node], found[ComponentType.generic_branch], cases)
         if len(failed):
-            rough = vars(self.without_losses(cases, np.atleast_2d(load_mvar))).values()
+            rough = vars(self.without_losses(cases, mvar)).values()
             for field, stand_in in zip(fields, rough, strict=True):
                 field[failed] = stand_in[failed]
         return Flow(*(field.reshape(*load_mw.shape[:-1], -1) for field in fields))

@@ -76,7 +76,8 @@ class OfferRequest(Message):
     min_mw: FloatField | None = None  # the child's share of the limits above it, likewise
     max_mw: FloatField | None = None
     rests_high: IntField | None = None  # under a tariff: 1 where the reference is the highest
-    rare = ("rests_high",)
+    many: bool = False  # whether the parent has so many children that it wants brief answers
+    rare = ("rests_high", "many")
 
 
 class Bill(Payload):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple, NoReturn
 
 from flexcosim.agents.aggregation.methods import MONOLITHIC
-from flexcosim.agents.aggregation.strategies import truthful
+from flexcosim.agents.aggregation.strategies import is_truthful
 from flexcosim.agents.devices.modelled import modelled_among
 from flexcosim.sims.building.choices import Answers
 from flexcosim.sims.building.rules import make_procedure
@@ -68,7 +68,7 @@ LINE_OUTAGE = Feature("an outage of a line of the TSO", _has_line_outage)
 PYOMO = Feature("a Pyomo device", _nodes(lambda n, _: modelled_among(n.fleets)))
 RESTATED = Feature(
     "a strategy that is a function of FlexibilityCosts",
-    _nodes(lambda n, _: getattr(n.strategy, "func", n.strategy) is not truthful),
+    _nodes(lambda n, _: not is_truthful(n.strategy)),
 )
 SELF_RUN = Feature(
     "prosumers or an FSP", _nodes(lambda n, s: n.appliances or n.name in s.providers)

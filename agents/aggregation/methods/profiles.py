@@ -156,7 +156,9 @@ class Exact(_ByProfiles):
         return prognoses
 
     def value(self, price: Floats) -> Conversation[Valuation]:
-        return with_own(super().value(price), self._own)
+        if not self.names:
+            return self._answers.valuation(price)
+        return (yield from with_own(super().value(price), self._own))
 
     def _start_from(self, devices_mw: Floats) -> ProfileOffer:
         """The present plan needs no solver: it is known that the devices can follow it."""
