@@ -34,9 +34,9 @@ class Agent:
         """Start from what `hand_over` gave."""
 
     def handle(self, message: Message, sender: str) -> Answer:
-        if isinstance(message, HandoverRequest):
+        if type(message) is HandoverRequest:
             return Handover(state=dict(self.hand_over()))
-        if isinstance(message, Handover):
+        if type(message) is Handover:
             self.take_over(message.state)
             return None
         handler = self._handlers.get(type(message))

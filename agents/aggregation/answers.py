@@ -57,22 +57,25 @@ class Answers(ABC):
 class KernelAnswers(Answers):
     """Answers by the kernel, each of which starts from the one before."""
 
-    _KEPT = RECENT_ROUNDS
+    _KEPT_VALUES = 200_000  # of the plans that it keeps beyond the recent ones
     _PRECISION = 1e-2
 
     def __init__(self, pool: Pool, start: Answer) -> None:
         super().__init__(pool, start)
         self._turns = Turns(pool)
+        self._most = max(RECENT_ROUNDS, self._KEPT_VALUES // max(start.devices_mw.size, 1))
 
     def add(self, query: ProfileRequest) -> tuple[Answer, float]:
         last = len(self._queries)
         answer = self._next(query, self._kept[last])
         self._queries.append(query)
         self._kept[last + 1] = answer
-        if last >= self._KEPT:
-            del self._kept[last + 1 - self._KEPT]
+        if last >= self._most:
+            del self._kept[last + 1 - self._most]
         if query.brief and not query.tight:
             return answer, -np.inf
+        if not self._turns.limited and query.bound_price is None:
+            return answer, self._turns.stores.least_cost(query.price)
         price, limit_worth = self._pool.behind_limit(query, answer.power_mw, answer.multiplier)
         return answer, self._turns.stores.least_cost(price) - limit_worth
 
@@ -105,7 +108,7 @@ class KernelAnswers(Answers):
 
     def _next(self, query: ProfileRequest, last: Answer) -> Answer:
         """A connection limit is not held by one pass."""
-        one_pass = query.brief and not self._pool.limited
+        one_pass = query.brief and not self._turns.limited
         return self._turns.answer(query, last, 1.0 if one_pass else self._PRECISION)
 
 

@@ -63,9 +63,9 @@ class Hull:
         self.idle[:], self.idle[profiles] = _IDLE_ROUNDS + 1, 0
 
     def extend(self, offer: ProfileOffer) -> None:
-        self.power_mw = np.vstack([self.power_mw, offer.power_mw])
-        self.cost = np.append(self.cost, offer.cost)
-        self.idle = np.append(self.idle + 1, np.zeros(offer.cost.size, np.int64))
+        self.power_mw = np.concatenate([self.power_mw, offer.power_mw])
+        self.cost = np.concatenate([self.cost, offer.cost])
+        self.idle = np.concatenate([self.idle + 1, np.zeros(offer.cost.size, np.int64)])
 
 
 class Hulls(Children):

@@ -74,6 +74,7 @@ class Turns:
     def __init__(self, pool: Pool) -> None:
         self._pool, self._range_mw = pool, max(pool.range_mw, 1e-6)
         self.stores = CompiledStores(pool.model, pool.subject)
+        self.limited = pool.limited
 
     def answer(
         self,
@@ -87,6 +88,13 @@ class Turns:
         `limits_mw` are held in place of the connection's, but cost nothing.
         """
         pool = self._pool
+        if not (self.limited or limits_mw) and (precision >= 1 or len(start.devices_mw) == 1):
+            aim, devices_mw = (
+                TotalCost(query.price, query.target_mw, query.weight),
+                start.devices_mw.copy(),
+            )
+            power, cost = self.stores.take_turns(aim, devices_mw, devices_mw.sum(axis=0))
+            return Answer(devices_mw, power, cost, 0 * power)
         lowest, highest = limits_mw or (pool.min_mw, pool.max_mw)
         held = np.isfinite(lowest) | np.isfinite(highest)
         aim = TotalCost(

@@ -3,6 +3,7 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from flexcosim.protocols.wire import Floats
 
 _TEAM_SIZE = 250  # devices that are worth a thread
 _MOST_TEAMS = 16
+_FEW = 16  # devices, whose tables are not worth narrowing
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,9 @@ class CompiledStores:
         stores, self._subject = model.directed or model.stores, subject
         self._hours, self._end_price = float(stores.hours), float(model.end_price)
         self._shape = stores.shape
-        parts = [narrowed(getattr(stores, name)) for name in kernel.FIELDS]
-        starts = np.cumsum([0, *(part.size for part in parts[:-1])])
+        parts = [getattr(stores, name) for name in kernel.FIELDS]
+        parts = list(map(narrowed, parts)) if stores.shape[0] > _FEW else parts
+        starts = accumulate((part.size for part in parts[:-1]), initial=0)
         self._values = np.concatenate([part.ravel() for part in parts], dtype=float)
         # For each field: where it starts, its step by device, and whether it changes with time.
         self._layout = np.array(
@@ -83,10 +86,10 @@ class CompiledStores:
         `total_mw` is the sum of the plan. Returns the new sum, and the model's objective.
         """
         devices, periods = self._shape
-        teams = int(np.clip(devices // _TEAM_SIZE, 1, _MOST_TEAMS))
+        teams = min(max(devices // _TEAM_SIZE, 1), _MOST_TEAMS)
         terms, costs, moved = np.empty((7, periods)), np.empty(devices), np.zeros((teams, periods))
-        for line, values in zip(terms, vars(cost).values(), strict=False):
-            line[:] = values
+        for line, values in zip(range(7), vars(cost).values(), strict=False):
+            terms[line] = values
         fleet = self._values, self._layout, self._hours, self._end_price
         aim = terms, float(cost.breach_price), np.array(total_mw, float)
 

@@ -140,7 +140,7 @@ class Exact(_ByProfiles):
         return self._start_from(own.plan_mw).model_copy(update={"quick": quick})
 
     def follow_up(self, message: Message) -> Conversation[Message]:
-        if isinstance(message, ProfileRequest):
+        if type(message) is ProfileRequest:
             return (yield from with_own(self._answer(message), self._own))
         if isinstance(message, RestartRequest):
             self.children.restart((yield from with_own(withdraw_offers(self.names), self._own)))

@@ -1,12 +1,15 @@
 """The schedule of a feeder on which nothing is to be decided, by one AC flow for each PTU."""
 
+from typing import Any
+
 import numpy as np
 
 from flexcosim.agents.dso.commitment.network import Demand
 from flexcosim.agents.dso.hosting import HostingRules
 from flexcosim.agents.grids.feeder import Feeder
 from flexcosim.agents.grids.power_flow import PowerFlow, Takers, VoltageCollapse
-from flexcosim.protocols.local.messages import DsoSchedule, GridForecast
+from flexcosim.protocols.local.messages import DsoSchedule, GridForecast, GridLimits
+from flexcosim.protocols.wire import Ints
 
 
 def plain_schedule(
@@ -16,11 +19,11 @@ def plain_schedule(
     rules: HostingRules,
     hours: float,
     draft: bool,
-) -> DsoSchedule | None:
-    """Run each wind and PV plant where it pays. Return None if more must be decided than that.
+) -> tuple[DsoSchedule, Ints] | None:
+    """Run each wind and PV plant where it pays, and return the PTUs in which a limit then breaks.
 
-    That is so with other units, with extensions, and where a limit would break. Of a `draft` only
-    the outputs are used, so a limit on import that all plants together cannot keep does not count.
+    With other units, extensions or outages there is no such schedule. Of a `draft` only the outputs
+    are used, so a limit on import that all plants together cannot keep does not count.
     """
     grid, units = feeder.grid, feeder.units
     if not rules.ac_correction or feeder.extensions or day.outages or not units.renewable.all():
@@ -40,7 +43,7 @@ def plain_schedule(
         flows = [known.flow, *(physics.flow(net + band, mvar) for band in bands)]
     except VoltageCollapse:
         return None
-    in_force = feeder.under(day.limits, slice(None))
+    in_force, unsafe = feeder.under(day.limits, slice(None)), np.zeros(len(mw), bool)
     for flow in flows:
         lines, voltages, exchange = (excess > 0 for excess in in_force.excesses(flow))
         broken = lines.any(axis=1) | exchange | (voltages.any(axis=1) & rules.voltage_limits)
@@ -48,11 +51,10 @@ def plain_schedule(
             exports = (lines & (flow.line_mw < 0)).any(axis=1) | (exchange & (flow.import_mw < 0))
             high = (voltages & (flow.voltage_pu > grid.max_voltage_pu)).any(axis=1)
             broken &= exports | high | (output < day.max_mw).any(axis=1)
-        if broken.any():
-            return None
+        unsafe |= broken
     imported = known.flow.import_mw
-    hourly = day.energy_price * imported + (day.bid * output).sum(axis=1)
-    return DsoSchedule(
+    hourly = (day.energy_price * imported + (day.bid * output).sum(axis=1)) * ~unsafe
+    schedule = DsoSchedule(
         on=np.ones(output.shape),
         output_mw=output,
         unserved_mw=0 * mw,
@@ -64,3 +66,21 @@ def plain_schedule(
         gap=0.0,
         slack=0.0,
     )
+    return schedule, np.flatnonzero(unsafe)
+
+
+def only_in(slots: Ints, day: GridForecast, demand: Demand) -> tuple[GridForecast, Demand]:
+    """Return a day of these PTUs alone. With wind and PV alone, no PTU depends on another."""
+    own: dict[str, Any] = {n: x[slots] for n, x in day if isinstance(x, np.ndarray)}
+    own["periods"] = int((slots < day.periods).sum())
+    own["limits"] = day.limits and GridLimits(**{name: x[slots] for name, x in day.limits})
+    tables = demand.power_mw, demand.power_mvar, demand.below_mw, demand.above_mw
+    mw, mvar, below, above = (table[slots] for table in tables)
+    return day.model_copy(update=own), Demand(mw, mvar, below, above)
+
+
+def patched(whole: DsoSchedule, slots: Ints, part: DsoSchedule) -> DsoSchedule:
+    tables = {name: x.copy() for name, x in whole if isinstance(x, np.ndarray)}
+    for name, table in tables.items():
+        table[slots] = getattr(part, name)
+    return DsoSchedule(**tables, cost=whole.cost + part.cost, gap=part.gap, slack=part.slack)

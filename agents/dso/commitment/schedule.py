@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexcosim.agents.dso.commitment.network import Demand, Network
-from flexcosim.agents.dso.commitment.plain import plain_schedule
+from flexcosim.agents.dso.commitment.plain import only_in, patched, plain_schedule
 from flexcosim.agents.dso.commitment.units import UnitState, add_units, roundings, unchanged
 from flexcosim.agents.dso.extending import extend_commitment
 from flexcosim.agents.dso.hosting import HostingRules
@@ -49,15 +49,24 @@ class UnitCommitment:
         agreed_mw: Floats | None = None,
         draft: bool = False,
     ) -> DsoSchedule:
-        """A MILP has no duals, so prices are those of the LP with the commitment fixed.
+        """Schedule the day. Of a `draft` only the outputs are used.
 
         A unit that has set a cleared price gains nothing at any output, and keeps `agreed_mw`.
-        Of a `draft` only the outputs are used.
         """
+        plain = None
         if agreed_mw is None or not agreed_mw.size:
-            found = plain_schedule(self.feeder, day, demand, self.limits, self.hours, draft)
-            if found is not None:
-                return found
+            plain = plain_schedule(self.feeder, day, demand, self.limits, self.hours, draft)
+        if plain is None:
+            return self._optimise(day, demand, state, agreed_mw)
+        whole, unsafe = plain
+        if not unsafe.size:
+            return whole
+        return patched(whole, unsafe, self._optimise(*only_in(unsafe, day, demand), state, None))
+
+    def _optimise(
+        self, day: GridForecast, demand: Demand, state: UnitState, agreed_mw: Floats | None
+    ) -> DsoSchedule:
+        """A MILP has no duals, so prices are those of the LP with the commitment fixed."""
         problem, integers, network, extended = self._build(day, demand, state, agreed_mw)
         solver, gap = Solver(problem, f"the unit commitment of {self.name}"), 0.0
         solution = _with_true_losses(solver, network)
