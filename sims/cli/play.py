@@ -25,7 +25,7 @@ def play(
 ) -> None:
     """Bid against the machine in the browser, PTU by PTU."""
     with exit_codes():
-        keys = options.parse_changes(changes)
+        keys = options.parse_changes(changes) | {"output.detail": "full"}  # the board shows PTUs
         start = partial(flexcosim.Simulation, scenario, scheme=scheme, seed=seed, overrides=keys)
         from flexcosim.sims.play.game import Game
         from flexcosim.sims.play.server import Server

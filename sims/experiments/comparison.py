@@ -19,6 +19,7 @@ from flexcosim.sims.experiments.run import run
 from flexcosim.sims.experiments.sweeps.plan import as_text
 from flexcosim.sims.keys import nearest
 from flexcosim.sims.report.results import Results
+from flexcosim.sims.results.days import keeps_days
 from flexcosim.sims.running.engines import check_engine
 from flexcosim.sims.running.progress import with_progress
 from flexcosim.sims.running.tasks import map_runs
@@ -41,8 +42,11 @@ class _Run:
             "seconds": seconds,
             **{key: value for key, value in leaks.items() if key.startswith("leakage")},
         }
-        lines = results.tables["lines"]
-        rated = lines[lines["operator"] != TSO].dropna(subset="loading")
+        if (lines := results.tables.get("lines")) is not None:
+            lines = lines[lines["operator"] != TSO]
+        else:
+            lines = results.tables.get("feeders", pd.DataFrame(columns=["ptu", "time", "loading"]))
+        rated = lines.dropna(subset="loading")
         most = rated.groupby(["ptu", "time"], as_index=False)["loading"].max()
         return tables.Measured(figures, most)
 
@@ -82,7 +86,8 @@ def compare(
             "none", "all" for a ladder of them, or keys joined as in "masked_sums+epsilon=1".
         seeds: The seeds to run, by default the scenario's own. Intervals need two or more.
         overrides: Dotted keys and their values, for all runs. A case's own overrides come on top.
-        audit: Whether to audit each run, which gives the `leakage` columns.
+        audit: Whether to audit each run, which gives the `leakage` columns. A run with
+            `output.detail = "days"` cannot be audited, and the summary's `notes` then say so.
         yardsticks: Whether to add the schemes "uncoordinated" and "ideal" to each case, which give
             the columns `saving` and `share`. Cases share these runs where they can.
         workers: The number of processes, by default one for each core.
@@ -122,8 +127,15 @@ def compare(
     chosen = listed(seeds, "seeds") or [plan.blank.scenario["seed"]]
     for seed in chosen:
         load(plan.blank.scenario, {"seed": seed})
+    if audit and any(keeps_days(variant.scenario) for variant in plan.variants.values()):
+        plan.notes.append(
+            'runs with output.detail = "days" keep no messages, so they are not audited and have '
+            "no leakage"
+        )
     distinct = {
-        (variant.fingerprint, seed): _Run(variant.scenario, seed, audit)
+        (variant.fingerprint, seed): _Run(
+            variant.scenario, seed, audit and not keeps_days(variant.scenario)
+        )
         for variant in plan.variants.values()
         for seed in chosen
     }

@@ -1,5 +1,6 @@
 """`Simulation`: a run that the experimenter steps, looks into and acts in."""
 
+import logging
 import os
 import weakref
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ import pandas as pd
 
 from flexcosim.protocols.bus import TSO
 from flexcosim.sims.building.memory import check_memory
+from flexcosim.sims.building.system import System
 from flexcosim.sims.errors import InputError, within_memory
 from flexcosim.sims.keys import nearest
 from flexcosim.sims.report.results import Results, make_results
@@ -24,10 +26,13 @@ from flexcosim.sims.running.parties import Party
 from flexcosim.sims.running.progress import with_progress
 from flexcosim.sims.running.simulate import Keeper, checked_system
 from flexcosim.sims.running.simulation import SystemModel
+from flexcosim.sims.scenario.limits import count_devices
 from flexcosim.sims.scenario.load import Source, blaming, load_with
 from flexcosim.sims.settlement.costs import used_up
 
 _COLLECTED = ("price", "scheduled_mw", "award_mw", "power_mw", "profit", "market_profit")
+_DEVICES = ("batteries", "evs", "heat_pumps", "loads", "pv")
+_MUCH_BYTES = 1e9
 
 
 class _Seeding(TypedDict, total=False):
@@ -57,7 +62,7 @@ class Simulation(SystemModel):
         running: Whether there is a PTU left to simulate.
         agents: Every `Party`, as a Mesa `AgentSet`.
         datacollector: A `mesa.DataCollector`, which collects after every step. Replace it with
-            your own, or with None.
+            your own, or with None. Under `output.detail = "days"` it has no rows of agents.
 
     Example:
         >>> simulation = flexcosim.Simulation("jiang")
@@ -89,18 +94,21 @@ class Simulation(SystemModel):
         self._loaded = load_with(scenario, scheme, method, seed, overrides)
         self._replaces, self._progress = overwrite or resume, progress
         self._results: Results | None = None
-        self.datacollector: DataCollector | None = _collector()
+        full = self._loaded.scenario.output.detail == "full"
+        self.datacollector: DataCollector | None = _collector(of_agents=full)
         with within_memory(self._loaded.label), ExitStack() as stack:
             self._out = None if out is None else stack.enter_context(holding(out))
             self.step = self._on_tick  # type: ignore[method-assign]  # Mesa's clock calls this
             with blaming(self._loaded.label):
                 horizon = self._loaded.horizon
-                tabled = len(horizon) if out is None else max(map(len, horizon.days()))
+                tabled = len(horizon) if full and out is None else max(map(len, horizon.days()))
                 check_memory(self._loaded.scenario, horizon, tabled)
                 super().__init__(checked_system(self._loaded))
             self._tick, self.step = self.step, self._checked_tick  # type: ignore[method-assign]
             self._parties: dict[str, Party] = {party.name: party for party in self.agents}
             self._checkpoints = open_checkpoints(self._out, resume, overwrite)
+            if full:
+                _warn_if_large(self.system)
             self._keeper = Keeper(self, self._loaded, self._checkpoints)
             for _ in range(self.done):  # the clock cannot be set, so it passes the resumed PTUs
                 self._tick()
@@ -158,7 +166,7 @@ class Simulation(SystemModel):
 
     def run_model(self) -> None:
         """Simulate all the PTUs that are left."""
-        for _ in with_progress(range(self.done, len(self.system.horizon)), "PTUs", self._progress):
+        for _ in with_progress(range(self.done, self.ptus), "PTUs", self._progress, self.done):
             self.step()
 
     if hasattr(Model, "run_until"):  # from Mesa 3.5
@@ -189,10 +197,11 @@ class Simulation(SystemModel):
         super().change(overrides)
 
     def table(self, name: str) -> pd.DataFrame:
-        """Return the rows so far of the table with this `name`, such as "market" or "messages"."""
-        if name not in (names := self._keeper.table_names()):
-            hint = nearest(name, names) if names else "Take a step first."
-            raise InputError(f'there is no table "{name}" so far. {hint}')
+        """Return the rows so far of the table with this `name`, such as "market" or "messages".
+
+        Raises:
+            InputError: There is no such table, or it needs `output.detail = "full"`.
+        """
         return self._keeper.table(name)
 
     def results(self) -> Results:
@@ -256,7 +265,20 @@ def _seed(given: _Seeding, overrides: Mapping[str, Any]) -> int | None:
     return int(rng) if isinstance(rng, int | np.integer) else draw_seed(rng)
 
 
-def _collector() -> DataCollector:
+def _warn_if_large(system: System) -> None:
+    """Say how to keep less, if the full detail would be large. The sizes are those of CSV rows."""
+    networks = (system.transmission, *(dso.network for dso in system.dsos.values()))
+    buses = sum(len(network.grid.buses) for network in networks)
+    devices = sum(count_devices(system.scenario, kind) for kind in _DEVICES)
+    size = len(system.horizon) * (1500 + 220 * buses + 420 * len(system.tree.nodes) + 120 * devices)
+    if size > _MUCH_BYTES:
+        logging.getLogger("flexcosim").warning(
+            f"warning: this run's tables will take roughly {size / 1e9:.1f} GB. For the same "
+            'summary with totals by day, set output.detail = "days" (--set output.detail=days).'
+        )
+
+
+def _collector(of_agents: bool) -> DataCollector:
     """Make a collector whose rows describe the PTU just simulated, and are empty before any."""
 
     def own(field: str) -> Any:
@@ -268,6 +290,7 @@ def _collector() -> DataCollector:
         settled = model.bidding.settled
         return sum(used_up(settled.delivery).values()) if settled else nan
 
+    each = {"name": "name", "role": "role", **{field: own(field) for field in _COLLECTED}}
     return DataCollector(
         model_reporters={
             "seed": lambda model: model.system.scenario.seed,
@@ -276,5 +299,5 @@ def _collector() -> DataCollector:
             "market_price": lambda model: own("price")(model.party(TSO)),
             "system_cost": system_cost,
         },
-        agent_reporters={"name": "name", "role": "role", **{f: own(f) for f in _COLLECTED}},
+        agent_reporters=each if of_agents else None,
     )

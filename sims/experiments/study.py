@@ -16,6 +16,7 @@ from flexcosim.sims.experiments.studies.prosumers import study_prosumers
 from flexcosim.sims.keys import nearest
 from flexcosim.sims.report.results import Results, make_results
 from flexcosim.sims.scenario.load import Source, blaming, load_with
+from flexcosim.sims.scenario.schema import Scenario
 
 _STUDIES = {
     "market": study_market,
@@ -65,6 +66,7 @@ def study(
             "Take them out, or use `run`."
         )
     with blaming(loaded.label):
+        check_detail(given)
         for key, _ in with_memory(given):
             raise InputError(f"{key}.strategy learns from its profit, which only `run` settles.")
         if stage == "market":
@@ -78,6 +80,11 @@ def study(
     unit = 1.0 if stage == "aggregation" else find_price_unit(given, loaded.horizon)
     with within_memory(loaded.label), counting_in(unit):
         return make_results(loaded, f"study {stage}", *_STUDIES[stage](loaded, progress))
+
+
+def check_detail(scenario: Scenario) -> None:
+    if scenario.output.detail != "full":
+        raise InputError('output.detail is "days", which only `run` has. Set "full" for a study.')
 
 
 def check_stage(stage: str) -> None:

@@ -1,10 +1,8 @@
 """The twin of a run in which nobody coordinates, which its report is set against."""
 
-from contextlib import ExitStack
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from flexcosim.sims.errors import FlexcosimError
@@ -20,7 +18,7 @@ def with_twin(results: Results, folder: Path | None, progress: bool) -> Results:
     if results.summary["scheme"] == NOTHING:
         return results
     try:
-        figures = _figures(results, folder, progress)
+        figures = _figures(results, progress)
     except FlexcosimError as error:  # a feeder that nobody guards may well collapse
         figures = {"error": str(error)}
     if folder is not None:
@@ -28,14 +26,11 @@ def with_twin(results: Results, folder: Path | None, progress: bool) -> Results:
     return replace(results, manifest=results.manifest | {TWIN: figures})
 
 
-def _figures(results: Results, folder: Path | None, progress: bool) -> dict[str, Any]:
+def _figures(results: Results, progress: bool) -> dict[str, Any]:
     scenario = doing_nothing(results.scenario)
     scenario["faults"]["measure_cost"] = False  # that would be a third run
-    with ExitStack() as stack:
-        out = None
-        if folder is not None and results.summary["ptus"] > 200:  # its days must leave the memory
-            out = Path(stack.enter_context(TemporaryDirectory()), "twin")
-        simulation = stack.enter_context(Simulation(scenario, out=out))
+    scenario["output"]["detail"] = "days"  # only its summary is kept
+    with Simulation(scenario) as simulation:
         simulation.datacollector = None
         for _ in with_progress(range(results.summary["ptus"]), "Doing nothing", progress):
             simulation.step()

@@ -10,9 +10,9 @@ _ENERGY = ["energy", "flexibility", "activation", "imbalance", "intraday"]  # th
 
 def check_books(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, float]:
     found = {"delivery_error_mw": _delivery_error_mw(tables)}
-    if "system_costs" in tables:  # without a day ahead, schedules are not settled
-        metered = hours * _metered_mw(tables)
-        settled = _settled_mwh(tables["ledger"]).reindex(metered.index, fill_value=0.0)
+    if "system_cost_days" in tables:  # without a day ahead, schedules are not settled
+        metered = _metered_mwh(tables, hours)
+        settled = _settled_mwh(tables["ledger_days"]).reindex(metered.index, fill_value=0.0)
         found["settlement_error_mwh"] = float((settled - metered).abs().max())
     return found
 
@@ -31,16 +31,17 @@ def _settled_mwh(ledger: pd.DataFrame) -> pd.Series:
     return bought.sub(sold, fill_value=0.0)
 
 
-def _metered_mw(tables: dict[str, pd.DataFrame]) -> pd.Series:
-    """By party, what it has taken itself, summed over the PTUs."""
-    units, buses = (table[table["operator"] == TSO] for table in (tables["units"], tables["buses"]))
-    load = (buses["load_mw"] - buses["unserved_mw"]).sum() + tables["market"]["surplus_mw"].sum()
-    parts = [-units.groupby("unit")["output_mw"].sum(), pd.Series({LOADS: load})]
+def _metered_mwh(tables: dict[str, pd.DataFrame], hours: float) -> pd.Series:
+    """Return the energy that each party has taken itself."""
+    units, buses = (t[t["operator"] == TSO] for t in (tables["unit_days"], tables["bus_days"]))
+    dumped = hours * tables["market"]["surplus_mw"].sum()
+    load = (buses["load_mwh"] - buses["unserved_mwh"]).sum() + dumped
+    parts = [-units.groupby("unit")["output_mwh"].sum(), pd.Series({LOADS: load})]
     if (dsos := tables.get("dsos")) is not None:
-        parts.append(dsos.groupby("dso")["import_mw"].sum())
-        if (aggregators := tables.get("aggregators")) is not None:
+        parts.append(hours * dsos.groupby("dso")["import_mw"].sum())
+        if (aggregators := tables.get("aggregator_days")) is not None:
             top = aggregators[aggregators["parent"].isin(dsos["dso"])]
-            parts.append(-top.groupby("parent")["power_mw"].sum())
-            parts.append(0.0 * aggregators.groupby("aggregator")["power_mw"].sum())
-            parts.append(tables["devices"].groupby("aggregator")["power_mw"].sum())
+            parts.append(-top.groupby("parent")["energy_mwh"].sum())
+            parts.append(0.0 * aggregators.groupby("aggregator")["energy_mwh"].sum())
+            parts.append(tables["device_days"].groupby("aggregator")["energy_mwh"].sum())
     return pd.concat(parts).groupby(level=0).sum()

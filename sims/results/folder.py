@@ -19,6 +19,7 @@ import tomli_w
 
 from flexcosim.sims.errors import InputError, RunError
 from flexcosim.sims.results.csv_tables import read_table, write_table
+from flexcosim.sims.results.days import WORST
 from flexcosim.sims.results.holding import Held, check_writable, holding
 from flexcosim.sims.results.spool import DayTables
 from flexcosim.sims.scenario.load import Loaded
@@ -95,7 +96,8 @@ class ResultSet:
         tables: Mapping[str, pd.DataFrame] = self.tables
         for name in tables:
             parts = tables.parts(name) if isinstance(tables, DayTables) else [tables[name]]
-            file = f"{name}.csv.gz" if name == "messages" else f"{name}.csv"
+            large = name in ("messages", "ledger_days") or name.startswith(WORST)
+            file = f"{name}.csv.gz" if large else f"{name}.csv"
             if not _is_bare(file):
                 raise InputError(f"the table {name!r} cannot be saved: its name is a path.")
             index[name] = {"file": file, "columns": write_table(parts, folder / file)}

@@ -51,7 +51,12 @@ class Spooled:
 
 
 class DayTables(UserDict[str, Any]):
-    """The tables by name. Each is a list of its days until it is first read, and then a frame."""
+    """The tables by name. Each is a list of its days until it is first read, and then a frame.
+
+    `by_day` is what the detail "days" would have kept, so that a report need not read them all.
+    """
+
+    by_day: dict[str, pd.DataFrame] | None = None
 
     def add_day(self, day: Mapping[str, pd.DataFrame], spool: Spool | None = None) -> None:
         for name, part in day.items():

@@ -4,43 +4,19 @@ from typing import Any
 
 import pandas as pd
 
-from flexcosim.protocols.bus import TSO
 from flexcosim.sims.results.checks import check_books
+from flexcosim.sims.results.days import DAY_TABLES
 from flexcosim.sims.results.fsps import service_summary
 from flexcosim.sims.results.households import household_summary
 from flexcosim.sims.results.instruments import instrument_summary
 from flexcosim.sims.results.surprises import surprise_summary
 from flexcosim.sims.scenario.schema import Scenario
 
-# Of each large table, the summary needs only the sums of some columns over groups of its rows.
-_SUMMED = {
-    "messages": (["local", "delivered"], ["copies", "bytes"]),
-    "ledger": (["kind", "payer", "payee"], ["mwh", "amount"]),
-    "connections": (["connection"], ["power_mw"]),
-    "devices": (["aggregator"], ["power_mw"]),
-    "units": (["operator", "unit"], ["output_mw"]),
-    "buses": (["operator"], ["load_mw", "unserved_mw"]),
-}
-_UNUSED = (
-    *("commitment", "dso_plans", "edif", "flexibility_prices", "fsp_distribution", "fsp_plans"),
-    *("fsp_resources", "merit_order", "nodal_prices", "surprises"),
-)
-
-
-def condensed(day: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """As little of a day's tables as `summarise` needs, so that a long run need not hold them."""
-    brief = {name: table for name, table in day.items() if name not in _UNUSED}
-    for name in _SUMMED.keys() & day.keys():
-        keys, columns = _SUMMED[name]
-        groups = day[name].assign(rows=1).groupby(keys, as_index=False)
-        brief[name] = groups[[*columns, "rows"]].sum()
-    return brief | {"lines": day["lines"].groupby("operator", as_index=False)["loading"].max()}
-
 
 def summarise(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, Any]:
-    """Of `condensed` tables."""
-    market, kinds, dsos = tables["market"], tables["violations"]["kind"], tables.get("dsos")
-    parts = tables["costs"].groupby("part", sort=False)["cost"].sum()
+    """Compute the summary from the tables that `Days.reduce` gives, and their `accounts`."""
+    market, broken, dsos = tables["market"], tables["violation_days"], tables.get("dsos")
+    parts = tables["cost_days"].groupby("part", sort=False)["cost"].sum()
 
     def energy(power_mw: pd.Series) -> float:
         return hours * float(power_mw.abs().sum())
@@ -48,9 +24,15 @@ def summarise(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, Any]:
     through_dsos, through_aggregators, shed = 0.0, 0.0, 0.0
     if dsos is not None:
         through_dsos, shed = energy(dsos["delivered_mw"]), energy(dsos["unserved_mw"])
-    if (aggregators := tables.get("aggregators")) is not None:
+    if (aggregators := tables.get("aggregator_days")) is not None:
         under_dsos = aggregators["parent"].isin(tables["dsos"]["dso"])
-        through_aggregators = energy(aggregators["delivered_mw"][under_dsos])
+        through_aggregators = float(aggregators["flexibility_mwh"][under_dsos].sum())
+    # These parts of the summary only add rows up, so rows by day serve as well as rows by PTU.
+    tables = tables | {
+        name: tables[DAY_TABLES[name]]
+        for name in ("ledger", "connections", "messages")
+        if DAY_TABLES[name] in tables
+    }
     return {
         "ptus": len(market),
         "cost": float(parts.sum()),
@@ -62,15 +44,15 @@ def summarise(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, Any]:
         "aggregator_flexibility_mwh": through_aggregators,
         "unserved_mwh": energy(market["unserved_mw"]) + energy(market["surplus_mw"]) + shed,
         "balance_error_mw": float(market["balance_error_mw"].abs().max()),
-        **count_violations(kinds),
+        **count_violations(broken["kind"], broken["violations"]),
         **_loading(tables, hours),
         **instrument_summary(tables),
         **household_summary(tables),
-        **_reserve(tables, hours),
-        **schedule_summary(tables, hours),
+        **_reserve(tables),
+        **schedule_summary(tables),
         **day_ahead_summary(tables),
         **service_summary(tables, hours),
-        **surprise_summary(tables, hours),
+        **surprise_summary(tables),
         **_cleared_days(tables),
         "unconverged_ptus": int((~market["converged"]).sum()),
         "rounds_median": float(market["rounds"].median()),
@@ -83,24 +65,24 @@ def summarise(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, Any]:
 
 
 def _system_cost(tables: dict[str, pd.DataFrame]) -> dict[str, float]:
-    if "system_costs" not in tables:
+    if "system_cost_days" not in tables:
         return {}
     ledger, slack = tables["ledger"], tables.get("solver_slack")
     return {
-        "system_cost": float(tables["system_costs"]["cost"].sum()),
+        "system_cost": float(tables["system_cost_days"]["cost"].sum()),
         "solver_slack": 0.0 if slack is None else float(slack["amount"].sum()),
         "make_whole": float(ledger["amount"][ledger["kind"] == "make-whole"].sum()),
     }
 
 
 def _loading(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, float | None]:
-    """Of the feeders' lines. The peak is None if none has a rating."""
-    lines, broken = tables["lines"], tables["violations"]
-    loading = lines["loading"][lines["operator"] != TSO].dropna()
-    overloads = broken[(broken["limit"] == "rating_mva") & (broken["party"] != TSO)]
+    """Sum up the loading of the feeders' lines. The peak is None if none has a rating."""
+    if (feeders := tables.get("feeders")) is None:
+        return {"peak_loading": None, "overload_hours": 0.0}
+    loading = feeders["loading"].dropna()
     return {
         "peak_loading": float(loading.max()) if len(loading) else None,
-        "overload_hours": hours * overloads["ptu"].nunique(),
+        "overload_hours": hours * feeders["ptu"][feeders["overloaded"]].nunique(),
     }
 
 
@@ -123,8 +105,9 @@ def quiet_figures(scenario: Scenario, whole_day: bool) -> dict[str, Any]:
     return found
 
 
-def count_violations(kinds: pd.Series) -> dict[str, int]:
-    return {f"{kind}_violations": int((kinds == kind).sum()) for kind in ("device", "grid")}
+def count_violations(kinds: pd.Series, each: pd.Series | int = 1) -> dict[str, int]:
+    """Count the broken limits of each kind, where a row stands for `each` of them."""
+    return {f"{k}_violations": int((each * (kinds == k)).sum()) for k in ("device", "grid")}
 
 
 def day_ahead_summary(tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
@@ -148,38 +131,34 @@ def _exchanges(top: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def schedule_summary(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, float]:
+def schedule_summary(tables: dict[str, pd.DataFrame]) -> dict[str, float]:
     """The volumes of the prosumers' request and its parts, and the largest gap of any MILP."""
     found = {}
-    if "prosumers" in tables:
+    if (days := tables.get("prosumer_days")) is not None:
         parts = ("request", "day_ahead", "real_time", "rest")
-        found = {
-            f"{part}_mwh": hours * float(tables["prosumers"][f"{part}_mw"].abs().sum())
-            for part in parts
-        }
+        found = {f"{part}_mwh": float(days[f"{part}_mwh"].sum()) for part in parts}
     gaps = [
         float(tables[name]["gap"].max())
-        for name in ("prosumers", "dso_schedules")
+        for name in ("prosumer_days", "dso_schedules")
         if name in tables
     ]
     return found | ({"milp_gap": max(gaps)} if gaps else {})
 
 
-def _reserve(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, float]:
+def _reserve(tables: dict[str, pd.DataFrame]) -> dict[str, float]:
     if "payments" not in tables:
         return {}
-    top = tables["orders"][tables["orders"]["aggregator"].isin(tables["payments"]["aggregator"])]
-    return {
-        f"reserve_{way}_mwh": hours * float(top[f"reserve_{way}_mw"].sum())
-        for way in ("up", "down")
-    }
+    orders = tables["order_days"]
+    top = orders[orders["aggregator"].isin(tables["payments"]["aggregator"])]
+    return {key: float(top[key].sum()) for key in ("reserve_up_mwh", "reserve_down_mwh")}
 
 
 def _mishaps(tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     mail = tables["messages"]
-    if undelivered := int(mail["rows"][~mail["delivered"]].sum()):
-        found = {"undelivered_messages": undelivered, "fallbacks": len(tables.get("fallbacks", ()))}
+    if undelivered := int(mail["messages"][~mail["delivered"]].sum()):
+        used = tables["fallback_days"]["fallbacks"].sum() if "fallback_days" in tables else 0
+        found = {"undelivered_messages": undelivered, "fallbacks": int(used)}
     if (budget := tables.get("privacy_budget")) is not None:
         spent = float(budget.groupby("aggregator")["epsilon"].sum().max())
         found["privacy_budget"] = None if (budget["uncovered"] != "").any() else spent

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from flexcosim.sims.building.names import OWNERS
-from flexcosim.sims.plant.violations import POWER_TOLERANCE_MW
 from flexcosim.sims.results.day_ahead import record_exchange
 from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.settlement.delivery import Delivery
@@ -75,15 +74,13 @@ def _surprises(delivery: Delivery) -> Iterator[Surprise]:
             yield Surprise(spell.party, spell.element, kind, hours, "h")
 
 
-def surprise_summary(tables: dict[str, pd.DataFrame], hours: float) -> dict[str, float | None]:
+def surprise_summary(tables: dict[str, pd.DataFrame]) -> dict[str, float | None]:
     """Sum up the shortfalls of the aggregators right under the DSOs."""
-    if (table := tables.get("shortfalls")) is None:
+    if (table := tables.get("shortfall_days")) is None:
         return {}
     top = table[table["parent"].isin(tables["dsos"]["dso"])]
-    sold = top[top["reserve_sold_mw"] > POWER_TOLERANCE_MW]
-    whole = sold["reserve_held_mw"] > sold["reserve_sold_mw"] - POWER_TOLERANCE_MW
-    off_plan = top["replanned_mw"] + top["undelivered_mw"]
+    sold, held = (int(top[f"reserve_{state}_ptus"].sum()) for state in ("sold", "held"))
     return {
-        "off_plan_mwh": hours * float(off_plan.abs().sum()),
-        "reserve_reliability": float(whole.mean()) if len(sold) else None,
+        "off_plan_mwh": float(top["off_plan_mwh"].sum()),
+        "reserve_reliability": held / sold if sold else None,
     }

@@ -125,6 +125,14 @@ class Market(Table):
     )
 
 
+class Output(Table):
+    detail: Literal["full", "days"] = Field(
+        "full",
+        description="`full` keeps every PTU and message. `days` keeps "
+        "[totals by day](results.md#long-runs) and the worst day, and gives the same summary.",
+    )
+
+
 class Scenario(Table):
     format: Literal[1] = Field(description="The version of this format.")
     description: str = Field("", description="Free text, kept with the results.")
@@ -169,6 +177,7 @@ class Scenario(Table):
     aggregators: list[AggregatorSpec] = Field([], description="The aggregators.")
     fsps: list[FspSpec] = Field([], description="The flexibility service providers.")
     assessment: Assessment = Field(Assessment(), description="How FSPs score their portfolios.")
+    output: Output = Field(Output(), description="How much `run` keeps.")
 
     @property
     def uncertain(self) -> bool:

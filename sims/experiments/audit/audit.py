@@ -19,6 +19,7 @@ from flexcosim.sims.experiments.audit.inferences import (
 from flexcosim.sims.experiments.audit.observers import NAMED, RELATIONS
 from flexcosim.sims.experiments.audit.situations import situations
 from flexcosim.sims.report.results import Results, load_results
+from flexcosim.sims.results.days import NEEDS_FULL, keeps_days
 from flexcosim.sims.results.folder import FORMAT
 
 _KEYS = ["secret", "inference", "observer", "subject"]
@@ -56,6 +57,8 @@ def audit(
         )
     if run.summary["scheme"] == "ideal":
         raise InputError('the scheme "ideal" sends no message: its planner knows everything.')
+    if keeps_days(run.scenario):
+        raise InputError(f'the audit {NEEDS_FULL} and no messages. Run it again with "full".')
     if "changes" in run.tables or run.summary.get("unfinished"):
         raise InputError(
             "the audit takes the truth from the scenario, so it needs a run that has ended and "

@@ -21,6 +21,7 @@ from flexcosim.sims.plant.site import ask_schedule
 from flexcosim.sims.plant.sites import Sites
 from flexcosim.sims.plant.violations import Violation, site_violations
 from flexcosim.sims.results.day_ahead import record_exchange, record_schedules
+from flexcosim.sims.results.days import Days
 from flexcosim.sims.results.recorder import record_devices, record_orders, record_payments
 from flexcosim.sims.results.summary import balances, count_violations, schedule_summary, traffic
 from flexcosim.sims.results.tables import Tables
@@ -143,7 +144,7 @@ def _summary(tables: dict[str, pd.DataFrame], loaded: Loaded) -> dict[str, Any]:
     if "dso_schedules" in tables:
         summary["schedule_cost"] = float(tables["dso_schedules"]["cost"].sum())
     return summary | {
-        **schedule_summary(tables, loaded.horizon.hours),
+        **schedule_summary(Days(loaded.horizon).reduce(tables)),
         **count_violations(tables["violations"]["kind"]),
         **traffic(tables["messages"]),
         "settlement_residual": float(tables["accounts"]["balance"].sum()),

@@ -14,7 +14,7 @@ from flexcosim.sims.building.system import make_feeders, make_system
 from flexcosim.sims.errors import InputError, within_memory
 from flexcosim.sims.experiments.run import run
 from flexcosim.sims.experiments.studies.aggregation_setups import main_setup
-from flexcosim.sims.experiments.study import check_stage, study
+from flexcosim.sims.experiments.study import check_detail, check_stage, study
 from flexcosim.sims.plant.fsp_checks import check_heat
 from flexcosim.sims.report.results import Results, make_results
 from flexcosim.sims.scenario.load import Loaded, Source, blaming, load
@@ -131,6 +131,8 @@ def _checked(
 def _build(loaded: Loaded, stage: str | None) -> None:
     scenario, horizon = loaded.scenario, loaded.horizon
     make_procedure(scenario)
+    if stage is not None:
+        check_detail(scenario)
     if stage in (None, "activation") and scenario.prices.energy is None:
         raise InputError("prices.energy is missing, and flexibility is activated at that price.")
     if stage in (None, "market"):
