@@ -3,6 +3,7 @@
 from functools import cache
 
 import flexcosim
+from long_cases import DAYS, many_days
 from support import BRIEF, small_system, two_buses
 
 MARKUP = '<img src=x onerror="alert(1)"><b>%{y}&lt;$x'
@@ -115,5 +116,10 @@ def enveloped():
     return flexcosim.run("neighbourhood", scheme="envelopes", overrides=keys, twin=True)
 
 
+@cache
+def long_run():
+    return flexcosim.run(many_days(), overrides=DAYS)
+
+
 KINDS = (enveloped, demo, market, aggregation, activation, prosumers, portfolio, audit)
-KINDS += (comparison, named_cases, sweep)
+KINDS += (comparison, named_cases, sweep, long_run)

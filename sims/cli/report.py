@@ -36,6 +36,9 @@ def figure(
     out: Annotated[
         Path | None, typer.Option(help="A .pdf, .svg or .png file; by default NAME.pdf.")
     ] = None,
+    worst_day: Annotated[
+        bool, typer.Option("--worst-day", help="Draw only the worst day of a long run.")
+    ] = False,
 ) -> None:
     """Write a figure of stored results to a file, at a journal's column width."""
     with exit_codes():
@@ -45,4 +48,5 @@ def figure(
                 typer.echo(f"{known:<22}{title}")
             return
         size = float(width) if width and re.fullmatch(r"\d+(\.\d+)?", width) else width
-        typer.echo(stored.save_figure(name, out or f"{name}.pdf", of=of, ptu=ptu, width=size))
+        path = out or f"{name}.pdf"
+        typer.echo(stored.save_figure(name, path, of=of, ptu=ptu, width=size, worst_day=worst_day))

@@ -16,7 +16,7 @@ _MOST_LINES, _WIDTH = 16, 80  # two progress bars and two paths make it twenty
 
 def in_words(results: Results) -> str:
     """The last sentences give way if there are too many. A comparison keeps all its cases."""
-    stored, below = Stored(results), []
+    stored, below = Stored(results).by_day, []
     if stored.command == "compare":
         below = ["", *_aligned(compared_briefly(results.tables))]
     elif stored.command == "run":

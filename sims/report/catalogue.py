@@ -20,9 +20,11 @@ from flexcosim.sims.report.figures import (
     privacy,
     prosumers,
     sweep,
+    year,
 )
 from flexcosim.sims.report.stored import Stored
 from flexcosim.sims.report.style import TEMPLATE
+from flexcosim.sims.results.days import NEEDS_FULL, keeps_days
 
 if TYPE_CHECKING:
     from flexcosim.sims.report.paper import Figure
@@ -56,6 +58,10 @@ SECTIONS = {
     "Aggregation": Section(
         "Do the devices deliver what their aggregators promised?",
         (aggregation.flow, aggregation.cases, aggregation.split, aggregation.samples),
+    ),
+    "The whole run": Section(
+        "On which days, and for how long, were the feeders loaded hardest?",
+        (year.calendar, year.duration, year.months),
     ),
     "The day": Section(
         "Who balanced the system, at what price, and what did the devices do?",
@@ -102,6 +108,11 @@ SECTIONS = {
     ),
 }
 CHARTS = {chart.name: chart for section in SECTIONS.values() for chart in section.charts}
+# In the report of a long run these cover all of it, and the others its worst day.
+TOTALS = (
+    *("calendar", "duration", "months", "costs", "payments", "households"),
+    *("flexibility_payments", "eufe"),
+)
 # Maps, diagrams and matrices, whose labels would collide in one column of a journal.
 CROWDED = ("grid", "sequence", "day_ahead_sequence", "received", "learned", "leakage_by_secret")
 
@@ -119,13 +130,32 @@ def telling_ptu(stored: Stored, among: range) -> int:
 
 
 def figure(
-    results: "ResultSet", name: str, of: str | None, ptu: int | None, width: str | float | None
+    results: "ResultSet",
+    name: str,
+    of: str | None,
+    ptu: int | None,
+    width: str | float | None,
+    worst_day: bool,
 ) -> "Figure":
     from flexcosim.sims.report.paper import Figure, for_column
 
     stored, chart = Stored(results), CHARTS.get(name)
+    if worst_day and not stored.long:
+        raise InputError(
+            'only a run of more than a week, or with output.detail = "days", has a worst day.'
+        )
+    whole, stored = stored, stored.worst_day if worst_day else stored
     if chart is None or not (subjects := chart.subjects(stored)):
         hint = nearest(str(name), list(titles(results)))
+        if chart and whole.long and keeps_days(whole.scenario) and name not in TOTALS:
+            if chart.subjects(whole.worst_day):
+                raise InputError(
+                    f'the figure "{name}" {NEEDS_FULL}. For its worst day, give worst_day=True '
+                    "(--worst-day)."
+                )
+            hint += f" A figure of messages {NEEDS_FULL}."
+        elif chart and worst_day:
+            hint = "Leave out worst_day for a figure of the whole run."
         raise InputError(f'these results have no figure "{name}". {hint}')
     if of is not None and subjects == [""]:
         raise InputError(f'the figure "{name}" shows the whole, so it takes no `of`.')
@@ -133,10 +163,12 @@ def figure(
         raise InputError(f'there is no figure "{name}" of "{of}". {nearest(str(of), subjects)}')
     subject = subjects[0] if of is None else of
     spec, title = chart.draw(stored, subject), chart.title + (subject and f": {subject}")
+    title += stored.day_title
     if callable(spec):
         ptu = telling_ptu(stored, stored.ptus) if ptu is None else ptu
         if not isinstance(ptu, Integral) or ptu not in stored.ptus:
-            raise InputError(f"ptu is {ptu!r}, but these results have 1 to {len(stored.ptus)}.")
+            has = "the worst day has" if worst_day else "these results have"
+            raise InputError(f"ptu is {ptu!r}, but {has} {stored.ptus[0]} to {stored.ptus[-1]}.")
         spec, title = spec(ptu), f"{title}, {stored.horizon.describe(ptu - 1)}"
     elif ptu is not None:
         raise InputError(f'the figure "{name}" is not of one PTU, so it takes no `ptu`.')

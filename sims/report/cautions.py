@@ -33,6 +33,9 @@ def cautions(results: "ResultSet") -> list[str]:
     if runs is not None:
         return [*results.summary.get("notes", ()), *_of_many(runs), *_blurred(results.tables)]
     found = _of_one(results.summary)
+    for name in ("violation", "fallback"):
+        if f"{name}_days" in results.tables:
+            found = [text.replace(f"see {name}s.csv", f"see {name}_days.csv") for text in found]
     if (causes := results.tables.get("concessions")) is not None:
         named = causes.head(_CAUSES).itertuples()
         found += [f"{c.party}, in its plan for PTU {c.ptu}: {c.cause}" for c in named]

@@ -9,6 +9,7 @@ import pandas as pd
 from flexcosim.sims.report.stored import Stored
 from flexcosim.sims.report.style import MONEY
 from flexcosim.sims.report.words import count, in_words, number, quantity
+from flexcosim.sims.results.days import DAY_TABLES, held_back
 from flexcosim.sims.results.folder import TWIN
 
 SCHEMES = {
@@ -33,7 +34,7 @@ _BROKEN = {
     "setpoint_mw": "setpoints",
     "need": "owners' needs",
 }
-_AT_LIMIT_MW, _NOISE_MWH = 1e-5, 1e-4
+_NOISE_MWH = 1e-4
 _ALWAYS = ("system_cost", "peak_loading", "grid_violations")
 _IF_ANY = ("overload_hours", "device_violations", "unserved_mwh", "household_missed_mwh")
 _SURPRISES = {
@@ -55,6 +56,7 @@ def what_happened(stored: Stored) -> Iterator[str]:
     yield f"The run has {steps} of {minutes:g} minutes, from {start.day} {start:%b %Y, %H:%M}."
     rule = SCHEMES.get(scheme)
     yield f"Under the scheme {scheme}, {rule}." if rule else f"The scheme is {scheme}."
+    yield from _worst_day(stored)
     yield from _shifts(stored)
     yield from _instruments(stored)
     yield from _surprises(stored)
@@ -70,6 +72,17 @@ def what_happened(stored: Stored) -> Iterator[str]:
         yield (
             f"FSPs were asked for {in_words(found['fsp_request_mwh'], 'MWh')} by their customers, "
             f"and missed {in_words(found['fsp_unserved_mwh'], 'MWh')} of it."
+        )
+
+
+def _worst_day(stored: Stored) -> Iterator[str]:
+    if stored.long and (peak := stored.summary.get("peak_loading")) is not None:
+        day, feeders = stored.worst_day.clock[0], stored.by_day.rows("feeders")
+        dates = feeders["time"].dt.tz_convert(stored.horizon.zone).dt.date
+        yield (
+            f"The worst day was {day.day} {day:%b %Y}, with a loading of {peak:.0%}. A feeder was "
+            f"overloaded on {dates[feeders['overloaded']].nunique() or 'none'} of "
+            f"{count(dates.nunique(), 'day')}."
         )
 
 
@@ -89,35 +102,37 @@ def _shifts(stored: Stored) -> Iterator[str]:
 
 
 def _instruments(stored: Stored) -> Iterator[str]:
-    if "connections" not in stored.tables:
-        return
-    found, terms = stored.summary, stored.rows("connections")
-    if revenue := found.get("tariff_revenue"):
+    if revenue := stored.summary.get("tariff_revenue"):
         yield f"Connections paid {number(revenue)} {MONEY} in grid tariffs."
-    if terms["max_import_mw"].count():
-        room = (
-            terms["max_import_mw"] - terms["power_mw"],
-            terms["max_export_mw"] + terms["power_mw"],
+    if (terms := stored.tables.get("connections")) is not None:
+        share = held_back(terms).mean() if terms["max_import_mw"].count() else None
+        dimmed = (
+            stored.horizon.hours * terms["ptu"][np.isfinite(terms["device_limit_mw"])].nunique()
         )
-        # An envelope of nothing holds no idle connection back.
-        held = ((room[0] < _AT_LIMIT_MW) | (room[1] < _AT_LIMIT_MW)) & (
-            terms["power_mw"].abs() > _AT_LIMIT_MW
-        )
-        yield f"Connections were at their envelope's limit {held.mean():.0%} of the time."
+        told = f"Devices were dimmed for {number(dimmed)} h."
+    elif "connection_days" in stored.tables:
+        hours = stored.rows("connection_days").groupby("connection").sum(numeric_only=True)
+        share = hours["held_hours"].mean() / (stored.horizon.hours * len(stored.ptus)) or None
+        dimmed = float(hours["dimmed_hours"].max())
+        told = f"A connection's devices were dimmed for up to {number(dimmed)} h."
+    else:
+        return
+    if share is not None:
+        yield f"Connections were at their envelope's limit {share:.0%} of the time."
     if "dimming" in stored.tables:
-        dimmed = terms["ptu"][np.isfinite(terms["device_limit_mw"])].nunique()
         peaks = stored.rows("dimming").groupby("part", sort=False)["loading"].max().dropna()
         parts = " and ".join(f"{peak:.0%} {part}" for part, peak in peaks.items())
-        told = f"Devices were dimmed for {number(dimmed * stored.horizon.hours)} h."
         told += f" The loading reached {parts} the orders acted." * bool(parts)
         yield told if dimmed else "No device was dimmed."
 
 
 def _surprises(stored: Stored) -> Iterator[str]:
-    if "surprises" not in stored.tables:
+    if (kinds := _counts(stored, "surprises", "kind", "events")).empty:
         return
-    table = stored.rows("surprises")
-    outages, kinds = table[table["kind"].isin(_OUTAGES)], table["kind"].value_counts()
+    table = stored.tables.get("surprises")
+    outages = pd.DataFrame() if table is None else table[table["kind"].isin(_OUTAGES)]
+    if table is None and (how_many := int(kinds[kinds.index.isin(_OUTAGES)].sum())):
+        yield f"The run had {count(how_many, 'outage')}."
     if len(outages) > 1:
         yield f"There were {len(outages)} outages, from PTU {outages['ptu'].min()} on."
     for row in outages.itertuples() if len(outages) == 1 else ():
@@ -153,11 +168,19 @@ def _balancing(stored: Stored) -> Iterator[str]:
 
 
 def _limits(stored: Stored) -> str:
-    if "violations" not in stored.tables:
+    if (counts := _counts(stored, "violations", "limit", "violations")).empty:
         return "The meters show no broken limit."
-    counts = stored.rows("violations")["limit"].value_counts()
     parts = ", ".join(f"{_BROKEN.get(kind, kind)} ({n:,})" for kind, n in counts.items())
     return f"The meters show {count(int(counts.sum()), 'broken limit')}: {parts}."
+
+
+def _counts(stored: Stored, table: str, key: str, column: str) -> pd.Series:
+    """Count a table's rows by `key`, the most first. Its table by day counts them in `column`."""
+    if table in stored.tables:
+        return stored.rows(table)[key].value_counts()
+    if (days := stored.tables.get(DAY_TABLES[table])) is None:
+        return pd.Series()
+    return days.groupby(key)[column].sum().sort_values(ascending=False)
 
 
 def _twin(stored: Stored) -> dict[str, Any] | None:

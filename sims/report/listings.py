@@ -7,6 +7,7 @@ import pandas as pd
 from flexcosim.sims.report.figures.comparison import case_labels, label_columns, with_yardsticks
 from flexcosim.sims.report.figures.sweep import HEADLINES
 from flexcosim.sims.report.words import with_interval
+from flexcosim.sims.results.days import DAY_TABLES
 
 # Each column's heading, factor and format.
 _COMPARED = {
@@ -100,6 +101,8 @@ def listings(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     for name in ("violations", "fallbacks", "surprises"):
         if name in tables:
             found[name.capitalize()] = tables[name].drop(columns="time")
+        elif (days := tables.get(DAY_TABLES[name])) is not None:
+            found[f"{name.capitalize()} by day"] = days.drop(columns="time")
     if "accounts" in tables:
         kinds = tables["accounts"].pivot(index="account", columns="kind", values="balance")
         money = kinds.assign(total=kinds.sum(axis=1)).map(lambda v: f"{v:z,.2f}" if v == v else "")

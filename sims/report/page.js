@@ -21,7 +21,7 @@ async function draw(figure) {
   const lines = await frames(figure.querySelectorAll("script")[chosen]);
   if (choice && choice.selectedIndex !== chosen) return; // a later choice has overtaken this one
   const ptu = "byPtu" in figure.dataset ? slider.valueAsNumber : null;
-  const { data, layout } = JSON.parse(lines[ptu ? ptu - 1 : 0]);
+  const { data, layout } = JSON.parse(lines[ptu ? ptu - slider.min : 0]);
   const plot = figure.querySelector(".plot");
   plot.style.height = `${layout.height}px`;
   await Plotly.react(plot, data, { ...layout, template, height: undefined }, {
@@ -31,12 +31,13 @@ async function draw(figure) {
     toImageButtonOptions: { format: "svg", filename: name },
   });
   const call = [`"${name}"`, choice && `of=${JSON.stringify(choice.value)}`, ptu && `ptu=${ptu}`];
+  if ("worstDay" in figure.dataset) call.push("worst_day=True");
   figure.querySelector("code").textContent = `results.figure(${call.filter(Boolean).join(", ")})`;
 }
 
 function follow(slider) {
   const labels = JSON.parse(slider.dataset.labels);
-  const label = () => (slider.previousElementSibling.value = labels[slider.valueAsNumber - 1]);
+  const label = () => (slider.previousElementSibling.value = labels[slider.valueAsNumber - slider.min]);
   let waiting = false;
   label();
   slider.addEventListener("input", () => {

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from flexcosim.sims.errors import InputError
-from flexcosim.sims.report.catalogue import SECTIONS, telling_ptu
+from flexcosim.sims.report.catalogue import SECTIONS, TOTALS, telling_ptu
 from flexcosim.sims.report.cautions import cautions
 from flexcosim.sims.report.chart import Chart, finish
 from flexcosim.sims.report.listings import listings
@@ -45,15 +45,20 @@ def write_report(results: "ResultSet", path: Path) -> None:
 def _page(results: "ResultSet") -> str:
     from plotly.offline import get_plotlyjs
 
-    stored, own = Stored(results), files("flexcosim.sims.report")
+    stored, own = Stored(results).by_day, files("flexcosim.sims.report")
     sections: list[str] = []
     for heading, (question, charts) in SECTIONS.items():
-        shown = [(chart, subjects) for chart in charts if (subjects := chart.subjects(stored))]
+        views = (
+            (c, stored.worst_day if stored.long and c.name not in TOTALS else stored)
+            for c in charts
+        )
+        shown = [(view, c, subjects) for c, view in views if (subjects := c.subjects(view))]
         if shown:
-            slider = _slider(stored) if shown[0][0].by_ptu else ""
-            cards = "".join(_card(stored, chart, subjects) for chart, subjects in shown)
-            # A run's first screen stands alone, and the others need their first figures.
-            opened = not sections and stored.command != "run"
+            slider = _slider(shown[0][0]) if shown[0][1].by_ptu else ""
+            cards = "".join(_card(*each) for each in shown)
+            heading = "The worst day" if stored.long and heading == "The day" else heading
+            # A short run's first screen stands alone, and the others need their first figures.
+            opened = not sections and (stored.command != "run" or stored.long)
             body = f'{slider}<div class="cards">{cards}</div>'
             sections.append(_section(heading, question, body, opened))
     question = "What are the exact figures, and what were they made from?"
@@ -113,7 +118,7 @@ def _slider(stored: Stored) -> str:
         note = f"<small>The first {len(ptus):,} of {len(stored.ptus):,} PTUs.</small>"
     return (
         f'<label class="slider"><output></output><input id="ptu" type="range" aria-label="PTU" '
-        f'min="1" max="{len(ptus)}" value="{telling_ptu(stored, ptus)}" '
+        f'min="{ptus[0]}" max="{ptus[-1]}" value="{telling_ptu(stored, ptus)}" '
         f'data-labels="{escape(labels)}">{note}</label>'
     )
 
@@ -135,8 +140,9 @@ def _card(stored: Stored, chart: Chart, subjects: list[str]) -> str:
     )
     return (
         f'<figure id="figure-{chart.name}" data-name="{chart.name}"'
-        f"{' data-by-ptu' * chart.by_ptu}{' data-wide' * chart.wide}>"
-        f"<header><h3>{explained(chart.title, seen)}</h3>{choice}</header>"
+        f"{' data-by-ptu' * chart.by_ptu}{' data-wide' * chart.wide}"
+        f"{' data-worst-day' * bool(stored.day)}>"
+        f"<header><h3>{explained(chart.title + stored.day_title, seen)}</h3>{choice}</header>"
         f'<div class="scroll"><div class="plot"></div></div>'
         f"<figcaption>{explained(caption, seen)} <code></code></figcaption>{data}</figure>\n"
     )

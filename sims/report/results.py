@@ -48,6 +48,7 @@ class Results(ResultSet):
         of: str | None = None,
         ptu: int | None = None,
         width: str | float | None = None,
+        worst_day: bool = False,
     ) -> "Figure":
         """Draw one of the `figures`.
 
@@ -59,6 +60,9 @@ class Results(ResultSet):
             width: Lays the figure out for a paper, with text of 8 points and no title. It is
                 "single" for one column (88.9 mm), "double" for two (181.9 mm), or a number of
                 millimetres. By default the figure is laid out for a screen.
+            worst_day: Draws only the day with the highest loading, as the report of a long run
+                does. Under `output.detail = "days"`, that day has more figures than `figures`
+                lists.
 
         Returns:
             A Plotly figure, which you may change further. Its `write_image` needs the extra
@@ -73,7 +77,7 @@ class Results(ResultSet):
         """
         from flexcosim.sims.report.catalogue import figure
 
-        return figure(self, name, of, ptu, width)
+        return figure(self, name, of, ptu, width, worst_day)
 
     def save_figure(
         self,
@@ -83,6 +87,7 @@ class Results(ResultSet):
         of: str | None = None,
         ptu: int | None = None,
         width: str | float | None = None,
+        worst_day: bool = False,
     ) -> Path:
         """Write one of the `figures` to a file for a paper.
 
@@ -97,6 +102,7 @@ class Results(ResultSet):
             width: "single" for one column (88.9 mm), "double" for two (181.9 mm), or a number of
                 millimetres. The text is 8 points at any width. By default, maps, diagrams and
                 matrices take two columns and all other figures one.
+            worst_day: Draws only a long run's worst day, as in `figure`.
 
         Returns:
             The path of the file.
@@ -113,7 +119,9 @@ class Results(ResultSet):
 
         if width is None:
             width = "double" if name in CROWDED else "single"
-        write_figure(self.figure(name, of=of, ptu=ptu, width=width), Path(path))
+        write_figure(
+            self.figure(name, of=of, ptu=ptu, width=width, worst_day=worst_day), Path(path)
+        )
         return Path(path)
 
     def report(self, path: str | os.PathLike[str]) -> Path:

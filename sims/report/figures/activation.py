@@ -12,7 +12,7 @@ _MOST_BARS = 40
     "Reference profile and reserve band",
     "The baseline is what a DSO's aggregators would consume if left alone, and the reference is "
     "what they agreed to. The band is reserve: the TSO may call for any path within it.",
-    each("payments", "dso"),
+    lambda stored: stored.names("payments", "dso") if "orders" in stored.tables else [],
 )
 def reserve_band(stored: Stored, dso: str) -> Spec:
     orders, members = stored.rows("orders"), stored.names("payments", "aggregator", dso=dso)

@@ -201,10 +201,14 @@ def peaks(stored: Stored, _: str) -> Spec:
     return draw.ranking([*bars, rating], title, notes, showlegend=True, yaxis2=beside)
 
 
+_MOST_PTUS = 3000
+
+
 @chart(
     "Congestion over time",
     "The flow on the most loaded line of any feeder. Above 100%, that line is overloaded. Lines "
-    "are means over the seeds, and bands run from the lowest seed to the highest.",
+    "are means over the seeds, and bands run from the lowest seed to the highest. "
+    f"A case of more than {_MOST_PTUS:,} PTUs is drawn as each day's highest values.",
     given("congestion"),
     wide=True,
 )
@@ -215,7 +219,12 @@ def congestion(stored: Stored, _: str) -> Spec:
         # A case may have a horizon of its own.
         starts = pd.DatetimeIndex(rows["time"]).tz_convert(zone)
         step = starts[1] - starts[0] if len(starts) > 1 else stored.horizon.step
-        edges = list(starts.append(starts[-1:] + step).strftime("%Y-%m-%d %H:%M"))
+        end = starts[-1:] + step
+        if len(rows) > _MOST_PTUS:
+            days = rows.groupby(starts.tz_convert(stored.horizon.zone).date)
+            rows = days.agg({"time": "min", "loading": "max", "lowest": "max", "highest": "max"})
+            starts = pd.DatetimeIndex(rows["time"]).tz_convert(zone)
+        edges = list(starts.append(end).strftime("%Y-%m-%d %H:%M"))
         ends += [edges[0], edges[-1]]
         mean, low, high = (
             draw.line(edges, 100 * rows[column].iloc[[*range(len(rows)), -1]], label, palette(at))

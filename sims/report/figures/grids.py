@@ -85,11 +85,12 @@ def grid(stored: Stored, operator: str) -> Frames:
     layout = {"height": 400, "xaxis": hidden, "yaxis": hidden, "hovermode": "closest"}
 
     def frame(ptu: int) -> Spec:
-        flow, load = flows[ptu - 1], loadings[ptu - 1]
+        at = stored.ptus.index(ptu)
+        flow, load = flows[at], loadings[at]
         traces = [
             *_branches(points[ends], np.searchsorted(thirds, np.abs(flow)), load),
             probes | {"customdata": np.c_[flow, 100 * load].round(3)},
-            nodes | {"marker": nodes["marker"] | {"color": values[ptu - 1].round(4)}},
+            nodes | {"marker": nodes["marker"] | {"color": values[at].round(4)}},
         ]
         return {"data": traces, "layout": layout | {"showlegend": True}}
 

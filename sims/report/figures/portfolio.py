@@ -68,7 +68,7 @@ def eufe(stored: Stored, fsp: str) -> Spec:
     each("fsp_distribution", "fsp"),
 )
 def shortfalls(stored: Stored, fsp: str) -> Spec:
-    table = stored.rows("fsp_distribution", fsp=fsp, ptu=1)
+    table = stored.rows("fsp_distribution", fsp=fsp, ptu=stored.ptus[0])
     traces = []
     for at, (case, rows) in enumerate(table.groupby(_cases(table), sort=False)):
         short = rows[rows["unserved_mw"].shift(-1, fill_value=1) > ZERO_MW]
