@@ -23,6 +23,7 @@ from flexcosim.sims.scenario.load import Loaded, blaming
 from flexcosim.sims.scenario.privacy import FaultsSpec
 
 Findings = tuple[dict[str, Any], Frames]
+_JOINED_DAYS = 16  # a frame for each table and day would take more memory than its rows
 
 
 class Keeper:
@@ -37,6 +38,7 @@ class Keeper:
         self._model, self._loaded, self._checkpoints = model, loaded, checkpoints
         self._full, self._days = loaded.scenario.output.detail == "full", Days(loaded.horizon)
         self._tables, self._totals, self._kept = DayTables(), DayTables(), 0
+        self._recent = DayTables()  # the totals of days that are not yet joined
         self._worst: Frames = {}
         self._worst_rank: tuple[float, ...] = ()
         self._checkpoint: Checkpoint | None = None
@@ -98,7 +100,7 @@ class Keeper:
             summary["solver_slack"] = max(summary["system_cost"] - bound, 0.0)
         elif "fallback_days" in by_day and scenario.faults.measure_cost:
             twin = self._without_faults(progress)
-            daily = twin._totals["cost_days"]
+            daily = twin._by_day({})["cost_days"]
             days = _fault_costs(by_day["cost_days"], daily, by_day["fallback_days"])
             by_day["fault_cost_days"], summary["fault_cost"] = days, float(days["extra_cost"].sum())
             if self._full:
@@ -114,10 +116,13 @@ class Keeper:
             if self._checkpoint and not self._spool:
                 self._spool = Spool(self._checkpoint.folder.parent)
             self._tables.add_day(day, self._spool)
-        self._totals.add_day(totals)
+        self._recent.add_day(totals)
         if (rank := self._days.worst(totals)[0]) > self._worst_rank:
             self._worst_rank, self._worst = rank, worst
         self._kept += 1
+        if self._kept % _JOINED_DAYS == 0:
+            self._totals.add_day(self._recent)
+            self._recent = DayTables()
 
     def _by_day(self, today: Frames) -> DayTables:
         """Return the totals by day and the tables of the worst day, with today as far as it is."""
@@ -130,7 +135,8 @@ class Keeper:
                 "day there, run on until it is done again. Otherwise start again with --overwrite."
             )
         worst = by_ptu_only(worst, messages=self._full)
-        return self._totals.with_day(totals | {WORST + n: table for n, table in worst.items()})
+        totals |= {WORST + name: table for name, table in worst.items()}
+        return self._totals.with_day(self._recent.with_day({})).with_day(totals)
 
     def _without_faults(self, progress: bool) -> "Keeper":
         """Run a twin without faults, to which the experimenter does the same."""

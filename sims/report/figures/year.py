@@ -10,6 +10,7 @@ from flexcosim.sims.report.style import BLUE, GREEN, GREY, INK, MONEY, RED, colo
 
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 _LOADING = "Loading (% of rating)"
+_HEAT = [[0, "#FFF7D6"], [0.5, "#FD9A44"], [1, "#A50F26"]]
 _MOST_POINTS = 1500
 
 
@@ -30,8 +31,8 @@ def _power(rows: pd.DataFrame) -> tuple[pd.Series, str]:
 
 @chart(
     "Each day's peak",
-    "Each cell is a day, and shows the highest loading of any of the feeder's lines. A cross marks "
-    "a day with an overload. If no line has a rating, it shows the largest import or export.",
+    "Each cell is a day, and shows the highest loading of any of the feeder's lines. If no line has "
+    "a rating, it shows the largest import or export. A cross marks a day with an overload.",
     _feeders,
     wide=True,
 )
@@ -52,7 +53,7 @@ def calendar(stored: Stored, dso: str) -> Spec:
     week = 7 * 86_400_000
     cells = {"type": "heatmap", "x0": peaks.columns[0], "dx": week, "y": _WEEKDAYS, "z": peaks}
     cells |= {"text": dates.fillna(""), "hovertemplate": "%{text}: %{z:.4~r}<extra></extra>"}
-    cells |= {"colorscale": "YlOrRd", "colorbar": colour_bar(title), "hoverongaps": False}
+    cells |= {"colorscale": _HEAT, "colorbar": colour_bar(title), "hoverongaps": False}
     over = days[days["overloaded"]]
     crosses = draw.line(over["week"], [_WEEKDAYS[d] for d in over["weekday"]], "overloaded", INK)
     marker = {"symbol": "x", "size": 6, "color": "white", "line": {"width": 0.6, "color": INK}}

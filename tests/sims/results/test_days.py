@@ -96,7 +96,7 @@ def test_messages_and_payments_that_come_summed_count_the_same():
         pd.testing.assert_frame_equal(table, days.tables[name])
 
 
-def test_a_run_with_a_learner_and_faults_resumes_with_its_worst_day(tmp_path):
+def test_a_run_with_a_learner_and_faults_resumes_with_its_worst_day(tmp_path, monkeypatch):
     scenario = many_days([2, 9, 3], faults={"loss": 0.3}, output={"detail": "days"})
     scenario["market"] = {"scheme": "tso-only"}
     scenario["dsos"][0]["line_limits"][0]["mva"] = 0.025
@@ -114,7 +114,9 @@ def test_a_run_with_a_learner_and_faults_resumes_with_its_worst_day(tmp_path):
     with pytest.raises(InputError, match=r"day-2.packed\.gz is damaged.*Delete its folder"):
         flexcosim.run(scenario, out=tmp_path / "damaged", resume=True)
 
-    resumed, unbroken = flexcosim.run(scenario, out=out, resume=True), flexcosim.run(scenario)
+    unbroken = flexcosim.run(scenario)
+    monkeypatch.setattr("flexcosim.sims.running.simulate._JOINED_DAYS", 2)
+    resumed = flexcosim.run(scenario, out=out, resume=True)
     assert_same(resumed, unbroken)
     assert_same(flexcosim.load_results(out), unbroken)
     assert set(resumed.tables["worst_day_lines"]["ptu"]) == set(range(13, 36))
