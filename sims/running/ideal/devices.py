@@ -1,17 +1,19 @@
-"""An aggregator's or FSP's devices over the run: a model for each day, joined at midnight."""
+"""An aggregator's or FSP's devices over some days, with a model for each, joined at midnight."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from flexcosim.agents.agent import State
+from flexcosim.agents.devices.curtailable import Curtailable
 from flexcosim.agents.devices.envelope import Stores
 from flexcosim.agents.devices.evs import Evs
 from flexcosim.agents.devices.fleet import Fleet
 from flexcosim.agents.devices.heat_pumps import HeatPumps
 from flexcosim.agents.devices.model import DeviceModel
-from flexcosim.agents.devices.modelled import modelled_among
-from flexcosim.agents.fsp.resources import GasBoilers
+from flexcosim.agents.devices.modelled import Modelled, modelled_among
+from flexcosim.agents.fsp.resources import Converters, GasBoilers
 from flexcosim.agents.solving.problem import Problem, Solution
 from flexcosim.agents.tso.transmission import limit_ramps, waive_ramps
 from flexcosim.protocols.wire import Floats, Ints
@@ -19,8 +21,11 @@ from flexcosim.sims.building.surprises.spells import during_any
 from flexcosim.sims.building.system import System
 from flexcosim.sims.plant.needs import has_own_envelope
 from flexcosim.sims.plant.usual import UsualCourse
+from flexcosim.sims.running.ideal.carried import carry, joined
 from flexcosim.sims.running.ideal.modelled import ModelledRun
 from flexcosim.sims.running.ideal.needs import Needs
+
+_FORGETFUL = Curtailable | Converters | GasBoilers | Modelled  # no later day reads their energy
 
 
 @dataclass(frozen=True)
@@ -33,32 +38,76 @@ class _Day:
     policies: Ints  # the weight of each
 
 
-class DeviceRun:
-    """Devices, as a part of a problem. `total` has the variables of their electric power."""
+class _Midnight(NamedTuple):
+    """What a day needs of the day before."""
 
-    def __init__(self, problem: Problem, system: System, name: str) -> None:
+    rows: Ints
+    energy: Ints
+    highest_mwh: Floats
+    ramped: Ints  # the last powers of the resources that have a ramp
+
+
+class DeviceRun:
+    """It adds devices to a problem. `total` has the variables of their electric power."""
+
+    def __init__(
+        self, problem: Problem, system: System, name: str, days: list[range], past: State
+    ) -> None:
+        """`past` is what the day before has handed over, and is empty at the run's start."""
         self._problem, self._system, self._name = problem, system, name
         self._fleets, self._fsp = system.tree.nodes[name].fleets, system.providers.get(name)
         self._heats_only = self._by_device([isinstance(f, HeatPumps) for f in self._fleets]) > 0
         self._carries = self._by_device([not isinstance(f, GasBoilers) for f in self._fleets]) > 0
-        periods = len(system.horizon)
-        self.total = problem.add_variables(f"{name}/total", periods)
-        self._cut = during_any(system.tree.nodes[name].cuts, range(periods))
-        wind_error = self._fsp.request_mw[:periods] * ~self._cut if self._fsp else 0.0
-        self._meter = problem.add_rows(f"{name}/meter", periods, wind_error)
+        self._ptus = span = range(days[0].start, days[-1].stop)
+        self.total = problem.add_variables(f"{name}/total", len(span))
+        self._cuts = system.tree.nodes[name].cuts
+        served = ~during_any(self._cuts, span)
+        wind_error = self._fsp.request_mw[span] * served if self._fsp else 0.0
+        self._meter = problem.add_rows(f"{name}/meter", len(span), wind_error)
         problem.add_terms(self._meter, self.total)
         self._days: list[_Day] = []
-        usual = UsualCourse(self._fleets, system.horizon.hours)
-        for ptus in system.horizon.days():
+        usual = self._usual = UsualCourse(self._fleets, system.horizon.hours)
+        if past:
+            usual.take_over(past)
+        self._reach_mwh, reach_mw = (past.get(key, np.empty((2, 0))) for key in ("mwh", "mw"))
+        first = self._first = self._last = _Midnight(
+            past.get("rows", np.empty(0)).astype(np.int64),
+            problem.add_variables(f"{name}/energy_before", self._reach_mwh.shape[1]),
+            self._reach_mwh[1],
+            problem.add_variables(f"{name}/power_before", reach_mw.shape[1]),
+        )
+        for ptus in days:
             policies = self._fsp.fleets_under.values() if self._fsp else [self._fleets]
             bands = [usual.bounds_of(fleets, ptus) for fleets in policies]
             usual.open_day(ptus)
             self._days.append(self._add_day(ptus, usual.stores, bands))
-        self._value_what_is_left(usual.stores)
+        worth, last = self._value_what_is_left(usual.stores), self._last
+        forgets = self._by_device([isinstance(fleet, _FORGETFUL) for fleet in self._fleets])
+        self._passed_on = kept = forgets[last.rows] == 0
+        parts = [
+            carry(first.energy, self._reach_mwh, last.energy[kept], worth[kept]),
+            carry(first.ramped, reach_mw, last.ramped),
+        ]
         self.modelled: ModelledRun | None = None
         if modelled_among(self._fleets):
-            days = [(day.rows, day.power) for day in self._days]
-            self.modelled = ModelledRun(problem, f"{name}/", self._fleets, days, system.end_price)
+            powers = [(day.rows, day.power) for day in self._days]
+            self.modelled = ModelledRun(problem, system, name, span, powers, past.get("modelled"))
+            parts.append(self.modelled.carried)
+        self.carried = joined((0, part) for part in parts)
+
+    def hand_over(self) -> State:
+        """Return what the day after this single day needs, which holds whatever is planned."""
+        (day,), problem, kept = self._days, self._problem, self._passed_on
+        limits = problem.lower[day.energy], problem.upper[day.energy]
+        powers = problem.lower[day.power], problem.upper[day.power]
+        ends = zip(self._reach_mwh, powers, strict=True)
+        return {
+            **self._usual.hand_over(),
+            "rows": day.rows[kept].astype(float),
+            "mwh": np.array([self._course(mwh, mw, *limits)[kept, -1] for mwh, mw in ends]),
+            "mw": np.array([problem.lower[self._last.ramped], problem.upper[self._last.ramped]]),
+            **({"modelled": self.modelled.reach_at_end()} if self.modelled else {}),
+        }
 
     def decide(self, relaxed: Solution) -> None:
         """Hold each day to its likeliest policy, and to bounds that the dynamics can follow."""
@@ -68,6 +117,10 @@ class DeviceRun:
             problem.lower[day.policies] = problem.upper[day.policies] = chosen
             band = day.bands[chosen.argmax()]
             problem.upper[day.power], problem.upper[day.energy] = band.max_mw, band.max_mwh
+            if self._ptus.start:  # the days before may have left a building too warm for that
+                start, heats = relaxed.values[self._first.energy], self._heats_only[day.rows]
+                coolest = self._course(start, band.min_mw, band.min_mwh, np.inf)
+                problem.upper[day.energy[heats]] = np.maximum(band.max_mwh, coolest)[heats]
 
     def policy(self, solution: Solution, ptus: range) -> int:
         return int(solution.values[self._day(ptus).policies].argmax())
@@ -78,6 +131,21 @@ class DeviceRun:
 
     def _day(self, ptus: range) -> _Day:
         return next(day for day in self._days if day.ptus == ptus)
+
+    def _course(
+        self, before_mwh: Floats, power_mw: Floats, lowest: Floats, highest: Floats | float
+    ) -> Floats:
+        """Return the energies of a single day at these powers, cut to these bounds in each PTU."""
+        (day,), first = self._days, self._first
+        stores, highest = day.bands[0], np.broadcast_to(highest, lowest.shape)
+        level, energy = stores.initial_mwh[:, 0].copy(), stores.inflow_mwh + stores.stored(power_mw)
+        level[np.isin(day.rows, first.rows)] = before_mwh[np.isin(first.rows, day.rows)]
+        for slot in range(len(day.ptus)):
+            free = stores.retention[:, 0] * level + energy[:, slot]
+            level = energy[:, slot] = np.minimum(
+                np.maximum(free, lowest[:, slot]), highest[:, slot]
+            )
+        return energy
 
     def _add_day(self, ptus: range, stores: Stores, bands: list[Stores]) -> _Day:
         problem, at = self._problem, f"{self._name}/{ptus.start}/"
@@ -105,11 +173,11 @@ class DeviceRun:
             own = self._by_device([has_own_envelope(f) and not self._fsp for f in self._fleets]) > 0
             self._let_lack(at + "own_lack", problem.rows[at + "continuity"][own[rows]], -1.0)
         day = _Day(ptus, rows, bands, power, energy, self._add_policies(at, ptus, lowest, highest))
-        problem.add_terms(self._meter[ptus], power, -electric[:, None])
-        if self._days:
-            self._join(at, day, stores)
-        if self._fsp:
-            self._tie_resources(at, day)
+        meter = self._meter[ptus.start - self._ptus.start :][: len(ptus)]
+        problem.add_terms(meter, power, -electric[:, None])
+        self._join(at, day, stores)
+        ramped = self._tie_resources(at, day) if self._fsp else np.empty(0, np.int64)
+        self._last = _Midnight(rows, energy[:, -1], problem.upper[energy[:, -1]], ramped)
         return day
 
     def _let_lack(self, name: str, rows: Ints, gain: float, mwh: float = 1.0) -> None:
@@ -123,9 +191,8 @@ class DeviceRun:
         """The weather may carry a building above its band from any temperature within it."""
         highest, level = band.max_mwh.copy(), band.initial_mwh[:, 0].copy()
         heats = self._heats_only[rows]
-        if self._days:
-            last = self._days[-1]
-            level[heats] = self._problem.upper[last.energy[self._heats_only[last.rows], -1]]
+        if self._last.rows.size:
+            level[heats] = self._last.highest_mwh[self._heats_only[self._last.rows]]
         level = level[heats]
         for slot in range(band.shape[1]):
             drifted = band.retention[heats, 0] * level + band.inflow_mwh[heats, slot]
@@ -148,40 +215,49 @@ class DeviceRun:
 
     def _join(self, at: str, day: _Day, stores: Stores) -> None:
         """A device that was there the day before starts from the energy that it ended with."""
-        problem, last = self._problem, self._days[-1]
+        problem, last = self._problem, self._last
         staying = np.intersect1d(last.rows, day.rows[self._carries[day.rows]])
         before, now = np.searchsorted(last.rows, staying), np.searchsorted(day.rows, staying)
         rows = problem.rows[at + "continuity"][now, 0]
-        problem.add_terms(rows, last.energy[before, -1], -stores.retention[now, 0])
+        problem.add_terms(rows, last.energy[before], -stores.retention[now, 0])
         problem.row_lower[rows] = problem.row_upper[rows] = stores.inflow_mwh[now, 0]
 
-    def _tie_resources(self, at: str, day: _Day) -> None:
-        """Add an FSP's heat networks and ramps. An outage lets heat lack, and waives the ramps."""
+    def _tie_resources(self, at: str, day: _Day) -> Ints:
+        """Add an FSP's heat networks and ramps, and return the last powers of those with a ramp.
+
+        An outage lets heat lack, and waives the ramps.
+        """
         problem, power = self._problem, day.power
         network, heat = self._links("network")[day.rows].astype(int), self._links("heat_per_mw")
         rows = problem.add_rows(at + "heat", (network.max(initial=-1) + 1, len(day.ptus)))
         on = network >= 0
         problem.add_terms(rows[network[on]], power[on], heat[day.rows][on, None])
-        self._let_lack(
-            at + "heat_lack", rows[:, self._cut[day.ptus]], 1.0, self._system.horizon.hours
-        )
+        cut = during_any(self._cuts, day.ptus)
+        self._let_lack(at + "heat_lack", rows[:, cut], 1.0, self._system.horizon.hours)
         ramp = self._links("ramp_mw")
         slow = power[np.isfinite(ramp[day.rows])]
-        for last in self._days[-1:]:
-            slow = np.hstack([last.power[np.isfinite(ramp[last.rows]), -1:], slow])
+        if day.ptus.start:
+            slow = np.column_stack([self._last.ramped, slow])
         limit_ramps(problem, at + "ramp", slow.T, ramp := ramp[np.isfinite(ramp)])
-        cut = self._cut[day.ptus.stop - slow.shape[1] : day.ptus.stop, None]
+        cut = during_any(self._cuts, range(day.ptus.stop - slow.shape[1], day.ptus.stop))[:, None]
         waive_ramps(problem, at + "ramp", ramp, cut[1:] | cut[:-1])
+        return slow[:, -1]
 
-    def _value_what_is_left(self, stores: Stores) -> None:
-        """As the meters do: they value all that a fleet holds, unless its type says otherwise."""
+    def _value_what_is_left(self, stores: Stores) -> Floats:
+        """Value the energy at the run's two ends, and return the share that counts at the last.
+
+        Like the meters, this counts all that a fleet holds, unless its type says otherwise.
+        """
         last, price = self._days[-1], self._system.end_price
         all_of_it = self._by_device([type(f).worth_mwh is Fleet.worth_mwh for f in self._fleets])
         holds = stores.has_state | (stores.keeps_energy[:, 0] > 0)
         share = np.where(all_of_it[last.rows], holds, self._kept(last.ptus, stores))
-        self._problem.cost[last.energy[:, -1]] -= price * share
-        first = sum(fleet.worth_mwh(0, fleet.initial_state).sum() for fleet in self._fleets)
-        self._problem.add_variables(f"{self._name}/first_worth", 1, 1, 1, price * first)
+        if self._ptus.stop == len(self._system.horizon):
+            self._problem.cost[last.energy[:, -1]] -= price * share
+        if not self._ptus.start:
+            first = sum(fleet.worth_mwh(0, fleet.initial_state).sum() for fleet in self._fleets)
+            self._problem.add_variables(f"{self._name}/first_worth", 1, 1, 1, price * first)
+        return share
 
     def _kept(self, ptus: range, stores: Stores) -> Floats:
         """An EV's energy counts while it is still plugged in as the run ends."""

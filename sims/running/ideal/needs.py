@@ -1,4 +1,4 @@
-"""Surprises and outages in the ideal plan: a need may give, at the price that the meters count."""
+"""Under surprises and outages the ideal plan lets a need give, at the price that meters count."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""One aggregator's appliances and adjustable loads over the whole run."""
+"""One aggregator's appliances and adjustable loads over some days."""
 
 import numpy as np
 
@@ -13,20 +13,20 @@ from flexcosim.sims.plant.sites import owners_terms
 
 
 class ProsumerRun:
-    """Adds itself to a problem, with each start a fraction. `total` has its power, by PTU."""
+    """It adds itself to a problem, with each start a fraction. `total` has its power, by PTU."""
 
-    def __init__(self, problem: Problem, system: System, name: str) -> None:
+    def __init__(self, problem: Problem, system: System, name: str, days: list[range]) -> None:
         self._problem, self._name, terms = problem, name, owners_terms(system)
         site = ProsumerSite(*system.tree.nodes[name].appliances or ([], []), system.horizon)
         self._models: dict[int, ApplianceModel] = {}
         self._starts: dict[int, Ints] = {}
         self._terms = terms
-        for ptus in system.horizon.days():
+        for ptus in days:
             model = self._models[ptus.start] = ApplianceModel(site.open_day(ptus), terms.rules)
             prices = terms.day_ahead_price[ptus], terms.real_time_price[ptus]
             problem.include(f"{name}/{ptus.start}/", model.planner_problem(*prices))
         self.total = np.concatenate([problem[f"{name}/{first}/power"] for first in self._models])
-        cut = during_any(system.tree.nodes[name].cuts, range(self.total.size))
+        cut = during_any(system.tree.nodes[name].cuts, range(days[0].start, days[-1].stop))
         problem.cost[self.total[cut]] += system.horizon.hours * system.scenario.missed_price
         self.total[cut] = problem.add_variables(f"{name}/cut_off", int(cut.sum()), 0, 0)
 

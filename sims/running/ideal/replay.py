@@ -1,8 +1,9 @@
-"""Replays the ideal plan on the plant. No agent takes part, and no message is sent."""
+"""The plant replays the ideal plan. No agent takes part, and no message is sent."""
 
 import numpy as np
 
-from flexcosim.protocols.bus import TSO
+from flexcosim.agents.agent import State
+from flexcosim.protocols.bus import PLANT, TSO
 from flexcosim.protocols.local.fsp import PortfolioPlan, PortfolioSetpoints, Score
 from flexcosim.protocols.local.messages import DayAheadPrices, DeviceSetpoints, GridSetpoints
 from flexcosim.protocols.local.modelled import ModelledSetpoints
@@ -23,19 +24,21 @@ class Replay:
     def __init__(self, system: System, plant: Plant) -> None:
         self._system, self._plant = system, plant
         self.planner = Planner(system)
-        self.planner.solve()
-        self._plan = plan = self.planner.plan
-        self._price = plan.dual(f"{TSO}/demand") / system.horizon.hours
-        own_mw = {name: plan.values[site.total] for name, site in self.planner.sites.items()}
-        self._schedule_mw = system.tree.totals(own_mw)
-        self._schedule_mw |= {dso: plan[f"{dso}/exchange"][:, 0] for dso in system.dsos}
+        self._ptus = range(0)  # that the plan covers
+
+    def hand_over(self) -> dict[str, State]:
+        """Return all that a run in windows needs to go on after the day that has just ended."""
+        return self.planner.midnight | {PLANT: self._plant.hand_over()}
 
     def open_day(self, day: range) -> None:
+        if day.start not in self._ptus:
+            self._take_plan(day.start)
         system, sites = self._system, self._plant.sites
+        slots = slice(day.start - self._ptus.start, day.stop - self._ptus.start)
         sites.forecasts(day, system.ahead)
         self._day, self._devices_mw = day, {}
         for name, site in (sites.aggregators | sites.fsps).items():
-            run = self.planner.sites[name]
+            run = self._sites[name]
             assert isinstance(run, DeviceRun)
             power = self._devices_mw[name] = np.zeros((site.today.size, len(day)))
             power[site.today] = run.power_mw(self._plan, day)
@@ -43,14 +46,14 @@ class Replay:
                 policy = system.providers[name].policies[run.policy(self._plan, day)]
                 sites.handle(_unassessed(power, policy.name), name)
         books = self._contracts = Contracts(system, day)
-        books.cleared = DayAheadPrices(price=self._price[day], rounds=0, converged=True)
-        books.schedule_mw = {name: mw[day] for name, mw in self._schedule_mw.items()}
+        books.cleared = DayAheadPrices(price=self._price[slots], rounds=0, converged=True)
+        books.schedule_mw = {name: mw[slots] for name, mw in self._schedule_mw.items()}
         for name, parent in system.parents.items():
             books.exchanges[name] = Exchange.at_baseline(parent, books.schedule_mw[name])
 
     def step(self, ptu: int) -> Delivery:
         system, plant, slot = self._system, self._plant, ptu - self._day.start
-        for name in self.planner.sites:
+        for name in self._sites:
             plant.handle(self._setpoints(name, slot), name)
         for network in (system.transmission, *(dso.network for dso in system.dsos.values())):
             plant.handle(self._grid_setpoints(network, ptu), network.operator)
@@ -60,11 +63,19 @@ class Replay:
         moved = tso.output_mw - tso.setpoints.reference_mw
         books.open_ptu(slot)
         books.need_mw = float(moved.sum() + (tso.unserved_mw - tso.surplus_mw).sum())
-        books.clearing_price = books.nodal_price = self._price[ptu]
+        books.clearing_price = books.nodal_price = self._price[ptu - self._ptus.start]
         return Delivery(system, self._contracts, meters, slot)
 
+    def _take_plan(self, first: int) -> None:
+        system, (kept, plan) = self._system, self.planner.plan(first)
+        self._ptus, self._sites, self._plan = kept.ptus, kept.sites, plan
+        self._price = plan.dual(f"{TSO}/demand") / system.horizon.hours
+        own_mw = {name: plan.values[site.total] for name, site in kept.sites.items()}
+        self._schedule_mw = system.tree.totals(own_mw)
+        self._schedule_mw |= {dso: plan[f"{dso}/exchange"][:, 0] for dso in system.dsos}
+
     def _setpoints(self, name: str, slot: int) -> Message:
-        run = self.planner.sites[name]
+        run = self._sites[name]
         if not isinstance(run, DeviceRun):
             return run.setpoints(self._plan, self._day, slot)
         power = self._devices_mw[name][:, slot]
@@ -79,7 +90,7 @@ class Replay:
         def planned(name: str, otherwise: Floats) -> Floats:
             name = f"{network.operator}/{name}"
             return (
-                plan.values[plan.problem[name][ptu]]
+                plan.values[plan.problem[name][ptu - self._ptus.start]]
                 if name in plan.problem.variables
                 else otherwise
             )
