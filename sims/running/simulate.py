@@ -34,7 +34,8 @@ class Keeper:
         self._checkpoint: Checkpoint | None = None
         self._spool: Spool | None = None
         days = loaded.horizon.days()
-        if checkpoints is not None and len(days) > 1 and not model.ideal:
+        parts = model.replay.planner.windows if model.replay else len(days)
+        if checkpoints is not None and parts > 1:
             self._checkpoint = Checkpoint(checkpoints, loaded)
             for day, midnight in self._checkpoint.load():
                 model.resume(days[self._days], day, midnight)
@@ -68,6 +69,7 @@ class Keeper:
         elif model.replay:
             bound = summary["system_cost_bound"] = model.replay.planner.bound
             summary["solver_slack"] = max(summary["system_cost"] - bound, 0.0)
+            summary["ideal_windows"] = model.replay.planner.windows
         elif "fallbacks" in tables and scenario.faults.measure_cost:
             tables["fault_costs"] = _fault_costs(tables, self._without_faults(progress))
             summary["fault_cost"] = float(tables["fault_costs"]["extra_cost"].sum())

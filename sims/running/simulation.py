@@ -24,7 +24,6 @@ from flexcosim.sims.results.tables import Tables
 from flexcosim.sims.running.bidding import TABLE, Bidding, Settled, role_of
 from flexcosim.sims.running.changes import changed, show_at_once
 from flexcosim.sims.running.failures import failing_in
-from flexcosim.sims.running.ideal.planner import check_ideal
 from flexcosim.sims.running.ideal.replay import Replay
 from flexcosim.sims.running.mesa_base import Model
 from flexcosim.sims.running.parties import Party
@@ -55,9 +54,7 @@ class SystemModel(Model):  # type: ignore[misc]
         self.changes: dict[int, list[Mapping[str, Any]]] = {}  # by PTU
         self._tomorrow: System | None = None
         self.ideal = system.choices.ideal
-        self.replay: Replay | None = None
-        if self.ideal:
-            check_ideal(system)
+        self.replay = Replay(system, self.plant) if self.ideal else None
         roles = {TSO: Role.TSO.value, MARKET: Role.MARKET.value}
         feeders = (name for dso in system.dsos for name in (dso, *system.tree.below(dso)))
         for name in (*roles, *feeders, *system.transmission.table.names):
@@ -74,6 +71,8 @@ class SystemModel(Model):  # type: ignore[misc]
         self.done, self.midnight = day.stop, midnight
         self.running = self.done < len(self.system.horizon)
         self.plant.take_over(midnight[PLANT])
+        if self.replay:
+            self.replay.planner.midnight = midnight
 
     def check_open(self) -> None:
         """Whether the experimenter can still act."""
@@ -98,7 +97,7 @@ class SystemModel(Model):  # type: ignore[misc]
 
     def step(self) -> None:
         with counting_in(self.system.price_unit):
-            delivery = self._replay() if self.ideal else self._step()
+            delivery = self._replay(self.replay) if self.replay else self._step()
             self.bidding.close(self.tables, Settled(delivery, record(self.tables, delivery)))
         self.done += 1
         self.running = self.done < len(self.system.horizon)
@@ -115,13 +114,15 @@ class SystemModel(Model):  # type: ignore[misc]
             if self.midnight:
                 self.plant.take_over(self.midnight[PLANT])
 
-    def _replay(self) -> Delivery:
+    def _replay(self, replay: Replay) -> Delivery:
         with failing_in(self.system.horizon.describe(self.done)):
-            self.replay = self.replay or Replay(self.system, self.plant)
             if self.done in self._days:
-                self.replay.open_day(self._days[self.done])
+                replay.open_day(self._days[self.done])
                 self.tables.add_messages(self.done, Stage.DAY_AHEAD.value, [])
-            return self.replay.step(self.done)
+            delivery = replay.step(self.done)
+        if self.system.horizon.ends_day[self.done]:
+            self.midnight = replay.hand_over()
+        return delivery
 
     def _step(self) -> Delivery:
         ptu = self.done
