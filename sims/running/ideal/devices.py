@@ -126,8 +126,15 @@ class DeviceRun:
         return int(solution.values[self._day(ptus).policies].argmax())
 
     def power_mw(self, solution: Solution, ptus: range) -> Floats:
-        day = self._day(ptus)
-        return np.clip(solution.values[day.power], day.bands[0].min_mw, day.bands[0].max_mw)
+        day, at = self._day(ptus), f"{self._name}/{ptus.start}/"
+        power, band = solution.values[day.power], day.bands[0]
+        if len(self._ptus) < len(self._system.horizon):
+            # A trace of charging while discharging would add up over the windows, so follow the
+            # planned energy.
+            ways = np.zeros((2, *power.shape))
+            ways[:, band.has_modes] = solution[at + "charge"], -solution[at + "discharge"]
+            power = np.where(band.has_modes, band.drawn(band.stored(ways).sum(axis=0)), power)
+        return np.clip(power, band.min_mw, band.max_mw)
 
     def _day(self, ptus: range) -> _Day:
         return next(day for day in self._days if day.ptus == ptus)

@@ -216,7 +216,8 @@ class Planner:
         for _ in range(_STEPS if cone_gap_mw(solution) > GAP_TOLERANCE_MW else 0):
             solution = tightener.step(solver)
         charge, discharge = solution.values[pairs].T
-        if np.minimum(charge, discharge).sum() < 1e-7:
+        both = np.minimum(charge, discharge)
+        if both.sum() < 1e-7 or (self.windows > 1 and both.max() < _NOISE):
             return solution
         problem.upper[np.where(charge < discharge, *pairs.T)] = 0
         return tightener.step(solver)
