@@ -19,6 +19,7 @@ from flexcosim.agents.solving.solver import Solver
 from flexcosim.agents.solving.terms import limit_softly
 from flexcosim.agents.solving.tightening import GAP_TOLERANCE_MW, Tightener, cone_gap_mw
 from flexcosim.protocols.bus import TSO
+from flexcosim.protocols.currency import price_unit
 from flexcosim.protocols.wire import Floats, Ints
 from flexcosim.sims.building.system import System
 from flexcosim.sims.running.ideal.carried import joined
@@ -29,6 +30,7 @@ from flexcosim.sims.scenario.schema import VALUED_HOURS
 
 MAX_SIZE = 400_000  # buses, units, devices and appliances, times PTUs, that are planned at once
 _BREACH = 10.0  # times the unserved price: a connection gives only if nothing else can
+_LEAVING = 25.0  # price units, for a unit by which tightening moves a state at midnight
 _STEPS = 3  # toward a true power flow's optimum, where the relaxation invents losses
 _NOISE = 2e-7  # by which a solver's rounding may have put a state or a power beyond its limit
 _SUBJECT = "the ideal planner's problem"
@@ -139,7 +141,10 @@ class Planner:
                 site.decide(own)
             problem.lower[block.columns] = stretch.problem.lower
             problem.upper[block.columns] = stretch.problem.upper
-        plan = kept.part_of(self._tighten(solver, self._commit(solver, relaxed)), blocks[0])
+        solution = self._commit(solver, relaxed)
+        if following:
+            solver = Solver(self._first_day(kept, last["state"], solution), _SUBJECT, central=True)
+        plan = kept.part_of(self._tighten(solver, kept.part_of(solution, blocks[0])), blocks[0])
         if self.windows == 1:
             least = kept.less_penalties(least, kept.part_of(relaxed, blocks[0]))
         else:  # prices at midnight can stand in for penalties, so only a plan shows their sum
@@ -164,10 +169,20 @@ class Planner:
             if end < len(system.horizon):  # a window's end is valued as the run's end is
                 wholesale = system.prices.energy[end : end + system.horizon.count(VALUED_HOURS)]
                 problem.cost[theirs.after] -= wholesale.mean() * theirs.worth_mwh
-            # Only the day that is kept has to be tightened.
-            problem.cone_weight[len(kept.problem.cones) :] = 0
-            problem.exclusive = kept.problem.exclusive
         return problem, list(blocks.values())
+
+    def _first_day(self, kept: Stretch, state: Floats, window: Solution) -> Problem:
+        """Return a window's first day alone, which is far quicker to tighten than the window.
+
+        Its last states have their prices in the window, and pay a little for leaving their values.
+        """
+        (problem, (block,)), after = self._window([kept], state), kept.carried.after
+        problem.lower[block.columns] = window.problem.lower[block.columns]
+        problem.upper[block.columns] = window.problem.upper[block.columns]
+        problem.cost[after] += window.dual("midnight")
+        ends = window.values[after]
+        limit_softly(problem, after, ends, ends, _LEAVING * price_unit(), "left")
+        return problem
 
     def _relax(self, solver: Solver, first: int) -> Solution:
         try:

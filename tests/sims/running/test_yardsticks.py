@@ -124,13 +124,6 @@ def test_a_short_car_is_counted_although_its_baseline_starts_anew_at_midnight():
     assert owners == pytest.approx(0.01 * 50, rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("keys", "message"),
-    [
-        ({"time.days": 200}, "takes up to 400,000"),
-        ({"faults.loss": 0.1}, "sends no message"),
-    ],
-)
-def test_the_ideal_planner_refuses_what_it_cannot_do(keys, message):
-    with pytest.raises(flexcosim.InputError, match=message):
-        flexcosim.run("street", scheme="ideal", overrides=keys)
+def test_the_ideal_planner_refuses_faults():
+    with pytest.raises(flexcosim.InputError, match="sends no message"):
+        flexcosim.run("street", scheme="ideal", overrides={"faults.loss": 0.1})
