@@ -23,6 +23,10 @@ _UNPRICED = (
     "energy that owners missed costs only what they ask for it, so missing it can look like a "
     "saving: surprises.missed_price gives it one price everywhere"
 )
+_WINDOWS = (
+    '"ideal" planned in {:.0f} overlapping windows, so a run may cost less than it does. None that '
+    "keeps all limits costs less than system_cost_bound: see docs/savings.md"
+)
 _CAUSES = 5  # that are printed
 _WIDE_GAP = 0.05
 _BOOKS_MWH = 1e-3
@@ -31,12 +35,20 @@ _BOOKS_MWH = 1e-3
 def cautions(results: "ResultSet") -> list[str]:
     runs = results.tables.get("runs")
     if runs is not None:
-        return [*results.summary.get("notes", ()), *_of_many(runs), *_blurred(results.tables)]
-    found = _of_one(results.summary)
+        notes = [*results.summary.get("notes", ()), *_of_windows(results)]
+        return [*notes, *_of_many(runs), *_blurred(results.tables)]
+    found = _of_one(results.summary) + _of_windows(results)
     if (causes := results.tables.get("concessions")) is not None:
         named = causes.head(_CAUSES).itertuples()
         found += [f"{c.party}, in its plan for PTU {c.ptu}: {c.cause}" for c in named]
     return found + _of_protections(results.tables)
+
+
+def _of_windows(results: "ResultSet") -> list[str]:
+    tables = (results.tables.get(name, {}) for name in ("runs", "yardsticks"))
+    counts = [results.summary.get("ideal_windows", 1)]
+    counts += [count for table in tables for count in table.get("ideal_windows", ())]
+    return [_WINDOWS.format(max(counts))] * bool(max(counts) > 1)
 
 
 def _of_protections(tables: dict[str, "pd.DataFrame"]) -> list[str]:
