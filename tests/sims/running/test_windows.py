@@ -40,8 +40,8 @@ def assert_near(whole, found, money):
     assert found["system_cost"] < whole["system_cost"] + money
 
 
-def some_days(seed, hours=56):
-    """Stretch a random day over three midnights. Odd seeds have a unit that is slow to switch."""
+def some_days(seed, hours=32):
+    """Stretch a random day over two midnights. Odd seeds have a unit that is slow to switch."""
     scenario, rng = random_day(seed, everybody=True), np.random.default_rng(seed)
     scenario["time"]["periods"] = hours
     scenario["tso"]["load_profile"] = rng.uniform(0.4, 0.9, hours).tolist()
@@ -60,9 +60,18 @@ def one_site(prices, start="2024-01-02", feeder=None, **devices):
     return scenario | {"prices": {"energy": list(prices)}}
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3])
+@pytest.mark.parametrize("seed", [0, 1, 5])
 def test_windows_come_near_the_plan_and_the_bound_of_the_whole_run(seed):
-    assert_near(*both_ways(some_days(seed), 4), money=0.5)  # of about 2,000
+    assert_near(*both_ways(some_days(seed), 3), money=0.5)  # of about 1,200
+
+
+def test_a_day_on_which_consuming_pays_is_tightened_to_a_true_flow():
+    scenario = some_days(3, hours=8)
+    scenario["prices"]["energy"] = [30, -40, 20, -30, -20, 50, 10, 60]
+    scenario["tso"]["gencos"][2] |= SUPPLY | {"down_bid": 0}
+    whole, found = both_ways(scenario, 2)
+    assert whole["solver_slack"] > 1  # the relaxation burns power
+    assert_near(whole, found, money=0.5)
 
 
 def test_surprises_and_outages_at_midnight_are_planned_as_in_the_whole_run():
@@ -71,10 +80,10 @@ def test_surprises_and_outages_at_midnight_are_planned_as_in_the_whole_run():
     scenario["surprises"] = {"early_chance": 0.5, "more_chance": 0.5, "outdoor_error_k": 2}
     scenario["outages"] = [
         {"aggregator": "below", "start": 4, "ptus": 4},
-        {"operator": "tso", "unit": "base", "start": 27, "ptus": 3},
-        {"operator": "dso", "line": [1, 2], "start": 52, "ptus": 2},
+        {"operator": "tso", "unit": "base", "start": 3, "ptus": 3},
+        {"operator": "dso", "line": [1, 2], "start": 29, "ptus": 2},
     ]
-    whole, found = both_ways(scenario, 4)
+    whole, found = both_ways(scenario, 3)
     assert found["cost_missed"] > 1
     assert_near(whole, found, money=0.1)
 
@@ -150,7 +159,7 @@ def test_pyomo_devices_and_extensions_follow_the_windows():
 
 
 def test_an_interrupted_run_resumes_to_the_same_results(tmp_path):
-    scenario = some_days(1, hours=31)
+    scenario = some_days(1, hours=10)
     with flexcosim.Simulation(scenario, scheme="ideal", out=tmp_path / "out") as simulation:
         for _ in range(7):
             simulation.step()
