@@ -43,7 +43,8 @@ class Keeper:
         self._worst_rank: tuple[float, ...] = ()
         self._checkpoint: Checkpoint | None = None
         self._spool: Spool | None = None
-        if checkpoints is not None and len(self._days.ptus) > 1 and not model.ideal:
+        parts = model.replay.planner.windows if model.replay else len(self._days.ptus)
+        if checkpoints is not None and parts > 1:
             self._checkpoint = Checkpoint(checkpoints, loaded)
             for day, midnight, worst in self._checkpoint.load():
                 model.resume(self._days.ptus[self._kept], day, midnight)
@@ -98,6 +99,7 @@ class Keeper:
         elif model.replay:
             bound = summary["system_cost_bound"] = model.replay.planner.bound
             summary["solver_slack"] = max(summary["system_cost"] - bound, 0.0)
+            summary["ideal_windows"] = model.replay.planner.windows
         elif "fallback_days" in by_day and scenario.faults.measure_cost:
             twin = self._without_faults(progress)
             daily = twin._by_day({})["cost_days"]
