@@ -110,7 +110,7 @@ def _rows(part: dict[str, Any]) -> int:
 
 
 def _is_column(values: Any) -> bool:
-    return isinstance(values, list | tuple | range) or getattr(values, "ndim", 0) > 0
+    return type(values) in (list, tuple, range) or (type(values) is np.ndarray and values.ndim > 0)
 
 
 def _column(parts: list[Any], counts: list[int]) -> NDArray[Any]:

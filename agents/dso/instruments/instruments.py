@@ -57,6 +57,7 @@ class Instruments:
     # Of the day, as magnitudes: export and import, by PTU and member.
     _day_limits: Limits
     _promised_mw: Floats
+    _borne: OtherLoad  # the range of other load beside which that promise is proven
     _known_mw: Floats  # what each connection holds to, as far as the DSO has heard
     dimmed_mw: Floats  # by connection: the limit on each of its devices
 
@@ -169,7 +170,8 @@ class Instruments:
         self, load_mw: Floats, load_mvar: Floats, output_mw: Floats, on: Floats, drawn_mw: Floats
     ) -> OtherLoad:
         units = self._feeder.units
-        output = output_mw * ~np.isin(np.arange(len(units)), self._plants)
+        output = output_mw.copy()
+        output[..., self._plants] = 0
         mvar = np.clip(0, units.min_mvar, units.max_mvar) * on
         return OtherLoad.known(*self._others.net_loads(load_mw, load_mvar, output, mvar, drawn_mw))
 
@@ -179,7 +181,7 @@ class Instruments:
     def _promise(self, expected: OtherLoad, rules: EnvelopeRules) -> None:
         """Find envelopes that also hold if the forecasts are off by their margins."""
         day, rated = self._day, self._registered("most_mw")
-        other = OtherLoad(
+        other = self._borne = OtherLoad(
             expected.mw + OUTWARD * rules.load_margin * np.abs(day.load_mw),
             expected.mvar + OUTWARD * rules.load_margin * np.abs(day.load_mvar),
         )
@@ -249,7 +251,11 @@ class Instruments:
         drawn = OUTWARD * [at.bids[name].reference_mw for name in self._names]
         stuck = np.where(drawn > promised + _ROUNDING_MW, drawn, 0.0)
         now, plants_mw = slice(slot, slot + 1), at.output_mw[None, self._plants]
-        safe = self._share_out(other, now, stuck, promised, plants_mw, rules)[:, 0]
+        foreseen = self._borne.covers(other, slot) and at.day.outages is None and not stuck.any()
+        if foreseen and (plants_mw <= self._promised_mw[EXPORT, slot, count:]).all():
+            safe = np.hstack([promised[:, 0], [plants_mw[0], 0 * plants_mw[0]]])
+        else:
+            safe = self._share_out(other, now, stuck, promised, plants_mw, rules)[:, 0]
         lowest, highest = (mw.copy() for mw in at.range_mw)
         highest[self._plants] = np.minimum(highest[self._plants], safe[EXPORT, count:])
         at.range_mw = np.minimum(lowest, highest), highest

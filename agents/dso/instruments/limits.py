@@ -40,6 +40,11 @@ class OtherLoad(NamedTuple):
     def known(cls, mw: Floats, mvar: Floats) -> "OtherLoad":
         return cls(*(np.array([np.atleast_2d(x)] * 2) for x in (mw, mvar)))
 
+    def covers(self, known: "OtherLoad", case: int) -> bool:
+        """Say whether one case of these ranges holds a load that is known, but for rounding."""
+        pairs = zip(self, known, strict=True)
+        return all((OUTWARD[:, 0] * (a[:, case] - b[:, 0]) > -1e-12).all() for a, b in pairs)
+
     def cases(self, which: Ints) -> "OtherLoad":
         return OtherLoad(self.mw[:, which], self.mvar[:, which])
 
