@@ -36,6 +36,7 @@ ROWS = {
     ],
     "outages": [[], [], [{"operator": "dso", "line": [2, 3], "start": 3, "ptus": 2}]],
     "faults": [{}, {}, {"loss": 0.6, "timeout_s": 20, "measure_cost": False}],
+    "output.detail": ["full", "days"],
 }
 
 

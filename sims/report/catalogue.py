@@ -123,7 +123,11 @@ def titles(results: "ResultSet") -> dict[str, str]:
 
 
 def telling_ptu(stored: Stored, among: range) -> int:
-    """The PTU with the largest need, or else the middle one."""
+    """Pick the PTU with the largest need, or on the worst day that with the highest loading."""
+    if stored.day and "feeders" in stored.tables:
+        loading = stored.rows("feeders").groupby("ptu")["loading"].max().loc[among]
+        if loading.count():
+            return int(loading.idxmax())
     if "market" not in stored.tables:
         return among[len(among) // 2]
     return int(stored.by_ptu("market")["need_mw"].loc[among].abs().idxmax())

@@ -56,7 +56,7 @@ class Results(ResultSet):
             name: The figure's name.
             of: The party, case or summary key, where the report has a list. By default the first.
             ptu: The PTU, counted from 1, where the report has its slider. By default that of the
-                largest need.
+                largest need, or with `worst_day` that of the highest loading.
             width: Lays the figure out for a paper, with text of 8 points and no title. It is
                 "single" for one column (88.9 mm), "double" for two (181.9 mm), or a number of
                 millimetres. By default the figure is laid out for a screen.

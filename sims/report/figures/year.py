@@ -11,7 +11,7 @@ from flexcosim.sims.report.style import BLUE, GREEN, GREY, INK, MONEY, RED, colo
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 _LOADING = "Loading (% of rating)"
 _HEAT = [[0, "#FFF7D6"], [0.5, "#FD9A44"], [1, "#A50F26"]]
-_MOST_POINTS = 1500
+_MOST_POINTS, _FEW_WEEKS = 1500, 8
 
 
 def _feeders(stored: Stored) -> list[str]:
@@ -43,7 +43,7 @@ def calendar(stored: Stored, dso: str) -> Spec:
         power, unit = _power(rows)
         values, title = power.abs(), f"Import or export ({unit})"
     days = rows.assign(peak=values).groupby(_dates(stored, rows))[["peak", "overloaded"]].max()
-    days["date"], days["weekday"] = days.index.strftime("%-d %b %Y"), days.index.weekday
+    days["date"], days["weekday"] = days.index.strftime("%d %b %Y"), days.index.weekday
     days["week"] = days.index - pd.to_timedelta(days["weekday"] - 3, "D")  # its middle
     days["week"] = days["week"].dt.strftime("%Y-%m-%d")
     peaks, dates = (
@@ -61,11 +61,15 @@ def calendar(stored: Stored, dso: str) -> Spec:
     middles, half = pd.to_datetime(peaks.columns[[0, -1]]), pd.Timedelta(days=3.5)
     span = [str(middles[0] - half), str(middles[1] + half)]
     plain = {"showgrid": False, "ticklabelstandoff": 4}
+    weeks = {"type": "date", "range": span, "tickangle": 0}
+    if peaks.shape[1] <= _FEW_WEEKS:  # or single days would be marked within a week's column
+        mondays = pd.to_datetime(peaks.columns) - pd.Timedelta(days=3)
+        weeks |= {"tickvals": peaks.columns, "ticktext": mondays.strftime("from\n%d %b")}
     return draw.plot(
         [cells | {"xgap": 1, "ygap": 1}, crosses],
         "Week",
         "",
-        xaxis=plain | {"type": "date", "range": span, "tickangle": 0},
+        xaxis=plain | weeks,
         yaxis=plain | {"type": "category", "range": [6.5, -0.5]},
         height=260,
         showlegend=False,

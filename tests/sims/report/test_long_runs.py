@@ -24,7 +24,7 @@ def test_the_calendar_has_each_days_peak_on_its_weekday():
     by_week = np.array(cells.z, float).T.ravel()
     assert by_week[5:9] == near((10 + np.array(PEAKS_KW)) / 0.155)
     assert np.isnan([*by_week[:5], *by_week[9:]]).all()
-    assert (cells.text[5][0], cells.text[0][1]) == ("30 Mar 2024", "1 Apr 2024")
+    assert (cells.text[5][0], cells.text[0][1]) == ("30 Mar 2024", "01 Apr 2024")
     assert (crosses.x, crosses.y) == (
         ("2024-03-28", "2024-04-04", "2024-04-04"),
         ("Sun", "Mon", "Tue"),
@@ -47,7 +47,7 @@ def test_the_page_draws_the_worst_day_under_its_own_ptus():
     results = cases.long_run()
     text = page._page(results)
     assert "Voltages (worst day, 31 Mar 2024)" in text
-    assert 'min="13" max="35"' in text
+    assert 'min="13" max="35" value="30"' in text
     whole = re.findall(r'data-name="(\w+)"(?: data-wide)?>', text)
     assert whole == ["calendar", "duration", "months", "costs", "payments", "households"]
     told = " ".join(what_happened(Stored(results).by_day))
