@@ -31,8 +31,8 @@ def _power(rows: pd.DataFrame) -> tuple[pd.Series, str]:
 
 @chart(
     "Each day's peak",
-    "Each cell is a day, and shows the highest loading of any of the feeder's lines. If no line has "
-    "a rating, it shows the largest import or export. A cross marks a day with an overload.",
+    "Each cell is a day, and shows the highest loading of any of the feeder's lines. If no line "
+    "has a rating, it shows the largest import or export. A cross marks a day with an overload.",
     _feeders,
     wide=True,
 )
