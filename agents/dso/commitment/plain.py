@@ -33,9 +33,9 @@ def plain_schedule(
     price = np.tile(day.energy_price[:, None], grid.buses.size)
     output = np.full(day.max_mw.shape, np.nan)
     try:
-        for _ in range(2):  # the second time on the prices with losses
+        for again in (False, True):  # the second time on the prices with losses
             chosen = np.where(price[:, units.positions] >= day.bid, day.max_mw, day.min_mw)
-            if not np.array_equal(chosen, output):
+            if not (again and np.array_equal(chosen, output)):
                 output, net = chosen, mw - grid.by_bus(units.positions, chosen)
                 known = physics.linearise(net, mvar, buses)
                 price = day.energy_price[:, None] * known.import_factors()

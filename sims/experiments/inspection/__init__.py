@@ -17,6 +17,7 @@ from flexcosim.sims.readers.keys import TableFile, Wanted
 from flexcosim.sims.readers.tables.table import open_table
 from flexcosim.sims.readers.times.dates import holds_times
 from flexcosim.sims.scenario.overrides import apply_override
+from flexcosim.sims.start_method import keeping_start_method
 from flexcosim.sims.validation import validated
 
 __all__ = ["Inspection", "inspect"]
@@ -60,7 +61,8 @@ def inspect(
         raise InputError(f"{next(iter(keys))} is for a table, and {name} is none.")
     if _is_scenario(name) and not is_grid:
         # The world imports the solvers, which take seconds.
-        from flexcosim.sims.experiments.inspection.scenarios import inspect_scenario
+        with keeping_start_method():
+            from flexcosim.sims.experiments.inspection.scenarios import inspect_scenario
 
         return inspect_scenario(name, changes)
     for key, value in changes.items():

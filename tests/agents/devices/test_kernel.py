@@ -13,6 +13,7 @@ import pytest
 import flexcosim
 from flexcosim.agents.devices.compiled import CompiledStores, TotalCost
 from flexcosim.agents.devices.envelope import Stores, make_envelope
+from flexcosim.agents.devices.marginals import marginal_gains
 from flexcosim.agents.devices.model import DeviceModel
 from flexcosim.agents.solving.backends import Infeasible
 from flexcosim.agents.solving.solver import Solver
@@ -132,3 +133,18 @@ def test_a_read_only_install_caches_elsewhere_or_says_so(tmp_path, has_home):
     assert done.returncode == 0, done.stderr
     assert done.stdout.startswith(str(home)) == has_home
     assert ("NUMBA_CACHE_DIR" in done.stderr) != has_home
+
+
+def test_marginal_gains_make_the_plan_best_for_both_owner_and_buyer():
+    """That is what makes them dual prices. The other plans are the solver's, at other prices."""
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        model, prices = model_of(random_envelope(rng, 1, 8), 1.0), rng.uniform(0.5, 6, (8, 8))
+        stores, price = model.stores, prices[0]
+        plans = [by_kernel(model, price)[0], *(by_solver(model, p)[0][None] for p in prices)]
+        if not all(model.can_follow(plan) for plan in plans):
+            continue
+        of_power, of_energy = marginal_gains(stores, plans[0], price, 1.0)
+        paid = np.array([(of_power * x + of_energy * stores.trajectory(x)).sum() for x in plans])
+        for cost in ([model.cost(x) for x in plans] - paid, [price @ x[0] for x in plans] + paid):
+            assert cost[0] <= cost.min() + 1e-5, seed
