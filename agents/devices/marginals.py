@@ -22,9 +22,8 @@ def marginal_gains(
     charging, discharging = hours * stores.charge_efficiency, hours / stores.discharge_efficiency
     stored = np.where(best_mw > np.array([_AT, -_AT])[:, None, None], charging, discharging)
     owners = hours * stores.lower_cost, hours * stores.raise_cost
-    less, more = (
-        price + _slopes(best_mw, stores.baseline_mw, *owners, stores.min_mw, stores.max_mw)
-    ) / stored
+    slopes = _slopes(best_mw, stores.baseline_mw, *owners, stores.min_mw, stores.max_mw)
+    less, more = (price + slopes) / stored
     held = stores.deficit_cost, stores.surplus_cost, stores.min_mwh, stores.max_mwh
     emptier, fuller = _slopes(stores.trajectory(best_mw), stores.baseline_mwh, *held)
 
@@ -34,10 +33,9 @@ def marginal_gains(
 
     lowest, highest = forward(-np.inf, emptier), forward(np.inf, fuller)
     end, back = end_price * stores.keeps_energy / retention, np.s_[:, ::-1]
-    value = scan(end, retention, -np.clip(0, emptier, fuller)[back], lowest[back], highest[back])[
-        back
-    ]
-    of_power = np.clip(0, *np.sort(value * stored - price, axis=0))
+    change = -np.clip(0, emptier, fuller)
+    value = scan(end, retention, change[back], lowest[back], highest[back])[back]
+    of_power = np.clip(np.clip(0, *slopes), *np.sort(value * stored - price, axis=0))
     return of_power, np.hstack([retention * value[:, 1:], 0 * retention]) - value
 
 

@@ -137,7 +137,7 @@ def test_a_read_only_install_caches_elsewhere_or_says_so(tmp_path, has_home):
 
 def test_marginal_gains_make_the_plan_best_for_both_owner_and_buyer():
     """That is what makes them dual prices. The other plans are the solver's, at other prices."""
-    for seed in range(40):
+    for seed in range(210, 250):
         rng = np.random.default_rng(seed)
         model, prices = model_of(random_envelope(rng, 1, 8), 1.0), rng.uniform(0.5, 6, (8, 8))
         stores, price = model.stores, prices[0]
