@@ -107,7 +107,7 @@ class Bus:
 
     def send(self, sender: str, recipient: str, message: Message) -> Message | None:
         """Deliver a message, carry the conversation that it starts, and return the reply."""
-        outcome = self._exchange(sender, recipient, message, 0.0, self._log)
+        outcome = self._exchange_all(sender, {recipient: message}, 0.0, self._log)[recipient]
         if not outcome.answered:
             raise ProtocolError(f"{recipient} has no fallback for {type(message).__name__}")
         return outcome.reply

@@ -93,7 +93,8 @@ class MarginalTariff:
     def added_to(self, steps: Steps, start_mw: Floats, sign: int) -> Steps:
         """Return steps of consuming more (1) or less (-1) from `start_mw`, with their tariff."""
         steps = steps.merged(None)
-        ends, away = steps.mw.cumsum(axis=1), sign * (self.kinks_mw - start_mw[:, None])
+        away = np.where(self.rises != 0, sign * (self.kinks_mw - start_mw[:, None]), np.inf)
+        ends = steps.mw.cumsum(axis=1)
         edges = np.hstack([ends, np.clip(away, 0, ends[:, -1:])])
         order = edges.argsort(axis=1, kind="stable")
         edges, closes = np.take_along_axis(edges, order, 1), order < ends.shape[1]
@@ -101,6 +102,8 @@ class MarginalTariff:
         mw = np.diff(edges, prepend=0)
         above = sign * ((edges - mw / 2)[..., None] - away[:, None]) > 0
         tariff = self.lowest[:, None] + (above * self.rises[:, None]).sum(axis=-1)
+        straight = ~self.rises.any(axis=1)  # such a row keeps its steps to the bit
+        mw[straight, : ends.shape[1]] = steps.mw[straight]
         return Steps(mw, np.take_along_axis(steps.cost, step, 1) + sign * tariff)
 
 

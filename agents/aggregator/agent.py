@@ -110,8 +110,8 @@ class Aggregator(Agent):
     _recovery: Recovery
     _replanner: Replanner
     _states: Floats | None  # PTU by state, of its Pyomo devices
-    _real_time: RealTime | None  # its own, or that of its cohort
-    _row: int  # in that
+    _real_time: RealTime | None  # None while a cohort steps it
+    _ended: tuple[Floats, float] | None  # what that left: the day's powers, and a dimming limit
     # Of the PTU.
     _slot: int
     _activated: bool
@@ -127,7 +127,7 @@ class Aggregator(Agent):
         self.name, self._children, self._strategy = name, tuple(children), strategy
         self._parent, self._rules, self._hours = parent, rules, rules.hours
         self._dimmed_mw, self._month_peak, self._connection = np.inf, np.zeros(2), None
-        self._real_time, self._row = None, 0
+        self._real_time = self._ended = None
 
     def handlers(self) -> Handlers:
         return {
@@ -154,11 +154,11 @@ class Aggregator(Agent):
 
     def handle(self, message: Message, sender: str) -> Answer:
         if self._real_time and (handler := self._real_time.handlers.get(type(message))):
-            return self._own_reply(handler({self._row: message}))
+            return self._own_reply(handler({0: message}))
         return super().handle(message, sender)
 
     def _own_reply(self, replies: Conversation[Mapping[int, Message]]) -> Conversation[Message]:
-        return (yield from replies)[self._row]
+        return (yield from replies)[0]
 
     def basis(self) -> Basis:
         own, rules, ratings = self._pool, self._rules, self._forecast.dimmable_mw
@@ -180,8 +180,9 @@ class Aggregator(Agent):
             metered=rules.metered,
         )
 
-    def step_in(self, real_time: RealTime, row: int) -> None:
-        self._real_time, self._row = real_time, row
+    def end_day(self, metered_mw: Floats, dimmed_mw: float) -> None:
+        """Take its own row back from a cohort."""
+        self._ended = metered_mw.copy(), dimmed_mw
 
     @property
     def _now(self) -> RealTime:
@@ -205,11 +206,12 @@ class Aggregator(Agent):
         return {DAY_AHEAD: partial(pose_delivery, *parts, self._schedule_mw)}
 
     def hand_over(self) -> State:
-        now, row, month_peak = self._now, self._row, self._month_peak
+        metered_mw, dimmed_mw = self._ended or (self._now.metered_mw[0], self._now.dimmed_mw[0])
+        month_peak = self._month_peak
         if self._connection:
-            day = now.metered_mw[row, : self._direction.size - self._forecast.ahead]
+            day = metered_mw[: self._direction.size - self._forecast.ahead]
             month_peak = self._connection.month_peak(day)
-        return {"dimmed_mw": now.dimmed_mw[[row]], "month_peak": month_peak}
+        return {"dimmed_mw": np.array([dimmed_mw]), "month_peak": month_peak}
 
     def take_over(self, state: State) -> None:
         self._dimmed_mw, self._month_peak = float(state["dimmed_mw"][0]), state["month_peak"]
@@ -438,7 +440,7 @@ class Aggregator(Agent):
         self._now.revise(self._recovery, self._stores)
 
     def _on_markups(self, markups: Markups) -> None:
-        self._now.mark_up(self._row, markups)
+        self._now.mark_up(0, markups)
 
     def _activate(self, order: Activation) -> Conversation[None]:
         now, slot, self._activated = self._now, self._slot, True

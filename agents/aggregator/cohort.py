@@ -12,7 +12,7 @@ import numpy as np
 from flexcosim.agents.aggregator.agent import Aggregator
 from flexcosim.agents.aggregator.real_time import RealTime
 from flexcosim.protocols.bus import COHORT, PLANT, Answer, alone, tell
-from flexcosim.protocols.local.messages import DeviceSetpoints, DeviceState
+from flexcosim.protocols.local.messages import DeviceSetpoints, DeviceState, Markups
 from flexcosim.protocols.market.messages import Activation
 from flexcosim.protocols.wire import Message, Role
 
@@ -25,9 +25,13 @@ class Cohort:
     def __init__(self, members: Sequence[Aggregator]) -> None:
         """Call this once the day-ahead stage has ended."""
         self.rows = {member.name: row for row, member in enumerate(members)}
-        self._now = RealTime([member.basis() for member in members])
-        for row, member in enumerate(members):
-            member.step_in(self._now, row)
+        self._members, self._now = members, RealTime([member.basis() for member in members])
+
+    def disband(self) -> None:
+        """At the day's end each member gets its own row. Until then it holds nothing of them."""
+        now = self._now
+        for member, *row in zip(self._members, now.metered_mw, now.dimmed_mw, strict=True):
+            member.end_day(*row)
 
     def handle(self, message: Message, sender: str) -> Answer:
         """Take the state of all devices, or the gate at which they get their setpoints."""
@@ -41,8 +45,11 @@ class Cohort:
     def answer(self, messages: Mapping[int, Any]) -> Mapping[int, Message | None]:
         """Return the replies to messages of one type, by row."""
         kind = type(next(iter(messages.values())))
-        if kind is not Activation:
+        if kind not in (Activation, Markups):
             return alone(self._now.handlers[kind](messages))
-        for row, order in messages.items():
-            self._ordered_mw[row] = order.flexibility_mw
+        for row, message in messages.items():
+            if kind is Markups:
+                self._now.mark_up(row, message)
+            else:
+                self._ordered_mw[row] = message.flexibility_mw
         return dict.fromkeys(messages)

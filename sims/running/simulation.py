@@ -139,6 +139,9 @@ class SystemModel(Model):  # type: ignore[misc]
         with failing_in(place):
             delivery = self._real_time(ptu)
         if ptu == self._day[-1]:
+            if isinstance(self.bus.cohort, Cohort):
+                self.bus.cohort.disband()
+                self.bus.cohort = None
             self.midnight = {
                 name: self.bus.request(CLOCK, name, HandoverRequest(), Handover).state
                 for name in self.actors
@@ -157,9 +160,7 @@ class SystemModel(Model):  # type: ignore[misc]
             if actor.name in self.midnight:
                 self.bus.send(CLOCK, actor.name, Handover(state=dict(self.midnight[actor.name])))
         self.bus.drain()
-        self._addressed = dict(
-            self.actors
-        )  # who gets the messages of a PTU from the clock and plant
+        self._addressed = dict(self.actors)  # by the clock and the plant, in a PTU
 
     def _day_ahead(self) -> None:
         day, sites = self._day, self.plant.sites

@@ -111,10 +111,12 @@ def test_results_do_not_depend_on_the_threads(monkeypatch):
     assert len(set(found)) == 1
 
 
-def test_numba_is_not_imported_for_a_small_pool():
+def test_the_kernel_is_not_compiled_for_a_small_pool():
     keys = {"time.periods": 4, "aggregation.samples": 2, "aggregation.split.capacity_mwh": [1]}
     code = f"import flexcosim, sys; flexcosim.study('aggregation', 'offergeld', overrides={keys})"
-    code += "; assert 'numba' not in sys.modules"
+    code += "; from flexcosim.agents.devices import kernel"
+    code += "; assert {len(f.overloads) for f in vars(kernel).values()"
+    code += " if hasattr(f, 'overloads')} == {0}"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

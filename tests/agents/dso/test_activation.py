@@ -247,6 +247,7 @@ def test_random_reserve_calls_are_delivered_without_foresight(method, seed, ahea
 
     monkeypatch.setattr(Aggregator, "_hold_reserve", note_the_band)
     monkeypatch.setattr(FeederDispatch, "open", call_the_band)
+    monkeypatch.setattr(FeederDispatch, "_merit_order", lambda _: None)  # calls bound the cone
     results = flexcosim.run(scenario, method=method, overrides={"forecasts.lookahead_hours": ahead})
     assert min(results.summary["reserve_up_mwh"], results.summary["reserve_down_mwh"]) > 0.01
     metered = results.tables["aggregators"].groupby("ptu").power_mw.agg(list)

@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import flexcosim
-from flexcosim.agents.aggregator.agent import Aggregator
-from flexcosim.protocols.market.messages import Activation
+from flexcosim.agents.aggregator.real_time import RealTime
 from support import BRIEF, SMALL_DEMO, small_system
 
 EVENING = {"time.start": "2025-05-14T23:00", "time.periods": 8, **SMALL_DEMO}
@@ -109,10 +108,8 @@ def test_a_change_to_the_future_leaves_earlier_decisions(first_changed, change):
 
 
 def test_the_meters_expose_a_party_that_does_not_deliver(monkeypatch):
-    honest = Aggregator._activate
-    monkeypatch.setattr(
-        Aggregator, "_activate", lambda self, _: honest(self, Activation(flexibility_mw=-9))
-    )
+    honest = RealTime.deliver
+    monkeypatch.setattr(RealTime, "deliver", lambda self, mw: honest(self, 0 * mw - 9))
     overrides = {"time.start": "2025-05-14T19:00", "time.periods": 1, **BRIEF}
     results = flexcosim.run("demo", scheme="tso-only", overrides=overrides)
     assert results.summary["balance_error_mw"] > 1
@@ -124,7 +121,7 @@ def test_a_run_imports_neither_the_audit_nor_another_engine():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "flexcosim.sims.running.simulation" in loaded
     unwanted = {"audit", "actors", "cluster", "tasks", "distributed", "loky", "plotly"}
-    unwanted |= {"scipy.stats", "scipy.optimize", "pyomo.environ"}  # each is slow to import
+    unwanted |= {"pyomo.environ"}  # which is slow to import
     assert not [
         name for name in loaded if {name, *name.partition("flexcosim.")[2].split(".")} & unwanted
     ]

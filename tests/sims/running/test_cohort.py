@@ -38,8 +38,9 @@ BOTH = {"instruments": ["envelopes", "dimming"], "tariff": {"energy": 9, "monthl
 )
 def test_a_cohort_and_single_agents_give_the_same_messages_and_meters(keys, monkeypatch):
     together = flexcosim.Simulation(lane(), overrides=keys)
-    together.run_model()
+    together.step()
     assert (together.bus.cohort is None) == ("faults" in keys)
+    together.run_model()
     assert len(together.plant.sites.cohort.parts) == 4
     monkeypatch.setattr(cohort, "_LEAST_MEMBERS", 99)
     singly = flexcosim.run(lane(), overrides=keys).tables

@@ -160,9 +160,13 @@ def test_a_world_in_which_nothing_happens_gives_the_plain_results():
         flexcosim.run(night(7) | keys, scheme="hierarchical", method="inner")
         for keys in ({}, {"surprises": {"late_chance": 1e-12, "partial_chance": 1e-12}})
     )
-    for name in ("devices", "ledger", "orders", "market", "messages"):
+    for name in ("devices", "ledger", "orders", "market"):
         pd.testing.assert_frame_equal(ready.tables[name], plain.tables[name])
-    assert ready.summary["system_cost"] == plain.summary["system_cost"]
+    # A cohort's own meters are read in another order.
+    logs = (run.tables["messages"] for run in (ready, plain))
+    logs = (pd.concat([t[~t.local], t[t.local].sort_values(list(t))]) for t in logs)
+    pd.testing.assert_frame_equal(*(log.reset_index(drop=True) for log in logs))
+    assert ready.summary["system_cost"] == pytest.approx(plain.summary["system_cost"], rel=1e-14)
 
 
 def overheard(monkeypatch, scenario, scheme):

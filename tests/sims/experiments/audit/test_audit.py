@@ -111,6 +111,7 @@ def bids_found_in_shuffles(run, count):
 
     A shuffled price is still the bid of some PTU. So one shuffle gives away 0 to 3 of the 48 bids
     by luck, and which it is changes with the solvers' rounding, which sets the number of rounds.
+    A DSO's guess is half right or not at all, so its mean needs many shuffles.
     """
     inference, rng, leakages = INFERENCES["genco_bids"](), np.random.default_rng(0), []
     wanted = {("tso", relation) for relation in inference.observers}
@@ -124,11 +125,12 @@ def bids_found_in_shuffles(run, count):
     return max(leakages)
 
 
+@pytest.mark.slow
 def test_a_shuffled_log_leaks_nothing_of_the_operators():
     found = flexcosim.audit(shuffled_run()).tables["leakage"].query("source == 'scheme'")
     assert len(found) == 3
     leakage = found.set_index("secret").leakage.to_dict()
-    leakage["genco_bids"] = bids_found_in_shuffles(street(), 40)
+    leakage["genco_bids"] = bids_found_in_shuffles(street(), 200)
     assert max(leakage.values()) <= 0.05, leakage
 
 
