@@ -1,7 +1,7 @@
 """A feeder's dispatch where no limit is near: its resources in merit order, with their losses.
 
-Each step counts with the marginal losses at the DSO's position. That is the optimum of the branch
-flow model as long as a move breaks no limit and is too small to change those losses.
+Each step counts with the marginal losses at the DSO's position, to first order. That is near the
+optimum of the branch flow model while a move breaks no limit and hardly changes those losses.
 """
 
 import numpy as np
