@@ -66,7 +66,9 @@ def streets(count):
     grid = {"buses": [{"bus": bus} for bus in (0, 1, *homes)], "substations": [{"bus": 0}]}
     grid["lines"] = [head | {"rating_mva": 0.05 * count}, *lines]
     grid["loads"] = [{"bus": bus, "mw": 0.0004} for bus in homes]
-    return village(grid, sorted(homes, key=lambda bus: bus % 5))
+    scenario = village(grid, sorted(homes, key=lambda bus: bus % 5))
+    scenario["tso"]["grid"]["loads"][0]["mw"] = 0.2 * count  # which takes all that they feed in
+    return scenario
 
 
 def some_days(scenario, scheme, keys):
