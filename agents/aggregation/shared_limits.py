@@ -48,11 +48,7 @@ class SharedLimits:
         starts = np.concatenate([0 * starts[..., :1], starts], axis=-1)
         power = power_mw - self.congestion(multipliers) / weights
         for _ in range(_SWEEPS):
-            # Neighbouring limits are much alike, so only the worst of each PTU is taken in.
-            excess = self.excess_mw(power)
-            active = (multipliers > 0) | (
-                (excess > 0) & (excess == excess.max(2, initial=0)[..., None])
-            )
+            active = (multipliers > 0) | _worst(self.excess_mw(power), 0.0)
             moved = 0.0
             for side, limit in np.argwhere(active.any(axis=1)):
                 sign, effect, old = SIDES[side, 0], self.effect[limit], multipliers[side, :, limit]
@@ -105,7 +101,13 @@ class SharedLimits:
             np.add.at(power, child, found["weights"][:, None] * moves)
             excess = self.excess_mw(power) - found["breach"].sum(axis=-1, keepdims=True)
             excess[rows] = 0
-            broken = (excess > _ROUNDING_MW) & (excess == excess.max(2, initial=0)[..., None])
+            broken = _worst(excess, _ROUNDING_MW)
             if not broken.any():
                 return found
             rows |= broken
+
+
+def _worst(excess_mw: Floats, allowed_mw: float) -> NDArray[np.bool_]:
+    """Mark the most broken limit of each side and PTU. Its neighbours are much like it."""
+    most = excess_mw.max(axis=2, initial=0, keepdims=True)
+    return np.asarray((excess_mw > allowed_mw) & (excess_mw == most))

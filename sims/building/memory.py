@@ -20,6 +20,10 @@ _ROW = 64  # in the table `devices`, which is in memory twice while its parts ar
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
+def all_devices(scenario: Scenario) -> int:
+    return sum(count_devices(scenario, kind) for kind in _SERIES)
+
+
 def least_bytes(scenario: Scenario, horizon: Horizon, tabled_ptus: int) -> int:
     """Return the need of the devices, if the rows of `tabled_ptus` are in memory at once."""
     return sum(
@@ -32,7 +36,7 @@ def check_memory(scenario: Scenario, horizon: Horizon, tabled_ptus: int = 0) -> 
     """Refuse devices that need more than this process can ever have."""
     need = least_bytes(scenario, horizon, tabled_ptus)
     if need and need > (limit := _most_bytes(need)):
-        devices = sum(count_devices(scenario, kind) for kind in _SERIES)
+        devices = all_devices(scenario)
         all_days = tabled_ptus > max(map(len, horizon.days()))
         raise InputError(
             f"{devices:,} devices over {len(horizon):,} PTUs need at least {need / 1e9:.1f} GB of "

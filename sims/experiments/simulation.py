@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from flexcosim.protocols.bus import TSO
-from flexcosim.sims.building.memory import check_memory
+from flexcosim.sims.building.memory import all_devices, check_memory
 from flexcosim.sims.building.system import System
 from flexcosim.sims.errors import InputError, within_memory
 from flexcosim.sims.keys import nearest
@@ -26,12 +26,10 @@ from flexcosim.sims.running.parties import Party
 from flexcosim.sims.running.progress import with_progress
 from flexcosim.sims.running.simulate import Keeper, checked_system
 from flexcosim.sims.running.simulation import SystemModel
-from flexcosim.sims.scenario.limits import count_devices
 from flexcosim.sims.scenario.load import Source, blaming, load_with
 from flexcosim.sims.settlement.costs import used_up
 
 _COLLECTED = ("price", "scheduled_mw", "award_mw", "power_mw", "profit", "market_profit")
-_DEVICES = ("batteries", "evs", "heat_pumps", "loads", "pv")
 _MUCH_BYTES = 1e9
 
 
@@ -269,7 +267,7 @@ def _warn_if_large(system: System) -> None:
     """Say how to keep less, if the full detail would be large. The sizes are those of CSV rows."""
     networks = (system.transmission, *(dso.network for dso in system.dsos.values()))
     buses = sum(len(network.grid.buses) for network in networks)
-    devices = sum(count_devices(system.scenario, kind) for kind in _DEVICES)
+    devices = all_devices(system.scenario)
     size = len(system.horizon) * (1500 + 220 * buses + 420 * len(system.tree.nodes) + 120 * devices)
     if size > _MUCH_BYTES:
         logging.getLogger("flexcosim").warning(

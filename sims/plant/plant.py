@@ -169,8 +169,10 @@ class Plant:
         )
 
     def _month_peaks(self, ptu: int, consumption_mw: dict[str, float]) -> dict[str, float]:
-        _, whole, left = months(self._system.horizon, range(ptu, ptu + 1))
-        so_far = self._month_peak_mw * (left < whole)
+        horizon, so_far = self._system.horizon, self._month_peak_mw
+        if horizon.ends_day[ptu - 1]:  # only a new day can start a month
+            _, whole, left = months(horizon, range(ptu, ptu + 1))
+            so_far = so_far * (left < whole)
         self._month_peak_mw = np.maximum(so_far, list(consumption_mw.values()))
         return dict(zip(consumption_mw, self._month_peak_mw.tolist(), strict=True))
 

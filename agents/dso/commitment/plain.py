@@ -7,9 +7,9 @@ import numpy as np
 from flexcosim.agents.dso.commitment.network import Demand
 from flexcosim.agents.dso.hosting import HostingRules
 from flexcosim.agents.grids.feeder import Feeder
-from flexcosim.agents.grids.power_flow import PowerFlow, Takers, VoltageCollapse
+from flexcosim.agents.grids.power_flow import Linear, PowerFlow, Takers, VoltageCollapse
 from flexcosim.protocols.local.messages import DsoSchedule, GridForecast, GridLimits
-from flexcosim.protocols.wire import Ints
+from flexcosim.protocols.wire import Floats, Ints
 
 
 def plain_schedule(
@@ -31,14 +31,21 @@ def plain_schedule(
     physics, buses = PowerFlow(grid, grid.name), Takers.of_units(np.arange(grid.buses.size))
     mw, mvar = day.load_mw + demand.power_mw, day.load_mvar + demand.power_mvar
     price = np.tile(day.energy_price[:, None], grid.buses.size)
-    output = np.full(day.max_mw.shape, np.nan)
+
+    def running(price: Floats) -> Floats:
+        return np.where(price[:, units.positions] >= day.bid, day.max_mw, day.min_mw)
+
+    def at(output_mw: Floats) -> tuple[Floats, Linear, Floats]:
+        net = mw - grid.by_bus(units.positions, output_mw)
+        known = physics.linearise(net, mvar, buses)
+        return net, known, day.energy_price[:, None] * known.import_factors()
+
     try:
-        for again in (False, True):  # the second time on the prices with losses
-            chosen = np.where(price[:, units.positions] >= day.bid, day.max_mw, day.min_mw)
-            if not (again and np.array_equal(chosen, output)):
-                output, net = chosen, mw - grid.by_bus(units.positions, chosen)
-                known = physics.linearise(net, mvar, buses)
-                price = day.energy_price[:, None] * known.import_factors()
+        output = running(price)
+        net, known, price = at(output)
+        if not np.array_equal(running(price), output):  # now that the prices have losses
+            output = running(price)
+            net, known, price = at(output)
         bands = (mw for mw in (-demand.below_mw, demand.above_mw) if mw.any())
         flows = [known.flow, *(physics.flow(net + band, mvar) for band in bands)]
     except VoltageCollapse:

@@ -11,6 +11,7 @@ from flexcosim.agents.devices.envelope import Stores
 from flexcosim.agents.devices.evs import Evs
 from flexcosim.agents.devices.fleet import Fleet
 from flexcosim.agents.devices.heat_pumps import HeatPumps
+from flexcosim.agents.devices.jit import scan
 from flexcosim.agents.devices.model import DeviceModel
 from flexcosim.agents.devices.modelled import Modelled, modelled_among
 from flexcosim.agents.fsp.resources import Converters, GasBoilers
@@ -144,15 +145,10 @@ class DeviceRun:
     ) -> Floats:
         """Return the energies of a single day at these powers, cut to these bounds in each PTU."""
         (day,), first = self._days, self._first
-        stores, highest = day.bands[0], np.broadcast_to(highest, lowest.shape)
-        level, energy = stores.initial_mwh[:, 0].copy(), stores.inflow_mwh + stores.stored(power_mw)
-        level[np.isin(day.rows, first.rows)] = before_mwh[np.isin(first.rows, day.rows)]
-        for slot in range(len(day.ptus)):
-            free = stores.retention[:, 0] * level + energy[:, slot]
-            level = energy[:, slot] = np.minimum(
-                np.maximum(free, lowest[:, slot]), highest[:, slot]
-            )
-        return energy
+        stores, start = day.bands[0], day.bands[0].initial_mwh.copy()
+        start[np.isin(day.rows, first.rows), 0] = before_mwh[np.isin(first.rows, day.rows)]
+        added = stores.inflow_mwh + stores.stored(power_mw)
+        return scan(start, stores.retention, added, lowest, highest)
 
     def _add_day(self, ptus: range, stores: Stores, bands: list[Stores]) -> _Day:
         problem, at = self._problem, f"{self._name}/{ptus.start}/"
